@@ -1,0 +1,244 @@
+//! The command line.
+
+mod check;
+mod demo;
+mod generate;
+mod import;
+mod plan;
+mod ring;
+mod route;
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, bail};
+use clap::{ArgAction, CommandFactory, Parser, Subcommand, ValueEnum};
+
+use crate::config::{self, Config, Loaded, Name, Source};
+use crate::control::admin::{Client, Request};
+use crate::control::{self, Options};
+use crate::text::{quoted, suggest};
+
+const LOCAL_FILE: &str = "conf/balancer.yaml";
+const SYSTEM_FILE: &str = "/etc/ringway/balancer.yaml";
+
+/// A layer-4 balancer: keys stay put, and no change drops a connection
+///
+/// With no command, ringway runs in the foreground. SIGHUP reloads, SIGUSR1 reopens the logs,
+/// SIGUSR2 upgrades, SIGTERM and SIGQUIT stop gracefully, and SIGINT stops at once.
+#[derive(Parser)]
+#[command(name = "ringway", version, disable_version_flag = true)]
+struct Cli {
+    #[command(flatten)]
+    places: Places,
+    /// The same as `check`
+    #[arg(short = 't', group = "habit")]
+    test: bool,
+    /// Check the file, and print it
+    #[arg(short = 'T', group = "habit")]
+    dump: bool,
+    /// Tell the running balancer to do this
+    #[arg(short = 's', value_name = "ACTION", group = "habit")]
+    signal: Option<Signal>,
+    /// Print the version
+    #[arg(short = 'v', visible_short_alias = 'V', long, action = ArgAction::Version)]
+    version: (),
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Args)]
+struct Places {
+    /// The configuration [default: conf/balancer.yaml if it exists, else /etc/ringway/balancer.yaml]
+    #[arg(short = 'c', long = "config", value_name = "FILE", global = true)]
+    file: Option<PathBuf>,
+    /// The admin socket [default: in /run/ringway, or in a folder of this user's]
+    #[arg(
+        long,
+        value_name = "PATH",
+        env = "RINGWAY_SOCKET",
+        hide_env_values = true,
+        global = true
+    )]
+    socket: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Signal {
+    /// Reload the file
+    Reload,
+    /// Reopen the access log
+    Reopen,
+    /// Stop once the connections have ended
+    Quit,
+    /// Stop at once
+    Stop,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the example file with built-in backends, and say what to try
+    Demo,
+    /// Validate the file, opening no socket and resolving no name
+    Check,
+    /// Reload the file, and say what changed or why nothing did
+    Reload,
+    /// Move every connection to the binary that is now at the service's path
+    Upgrade,
+    /// Show the live state
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Print the backend of each key
+    Route(route::Args),
+    /// Show what a change of file would move
+    Plan(plan::Args),
+    /// Show how evenly a pool is laid out
+    Ring(ring::Args),
+    /// Take a backend out for maintenance; its connections go on
+    Drain {
+        pool: String,
+        backend: String,
+        /// Wait until it has no connection
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Put a drained backend back
+    Enable { pool: String, backend: String },
+    /// Gradually close the connections whose key now belongs elsewhere
+    Rebalance {
+        pool: String,
+        /// Connections to close each second
+        #[arg(long, value_name = "N", default_value = "100", value_parser = rate)]
+        rate: f64,
+        /// Only count them
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Print another balancer's configuration as ringway's
+    #[command(subcommand)]
+    Import(import::From),
+    /// Print the JSON Schema of the file, for editors
+    Schema,
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page
+    #[command(hide = true)]
+    Man,
+}
+
+fn rate(text: &str) -> Result<f64, &'static str> {
+    let rate = text.strip_suffix("/s").unwrap_or(text).parse().ok();
+    rate.filter(|rate| (0.001..=1e6).contains(rate))
+        .ok_or("expected a number from 0.001 to 1000000")
+}
+
+/// Runs the `ringway` command with the process's arguments. The status is 0 for success, 1 for
+/// failure and 2 for wrong usage.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    if cli.command.is_some() && (cli.test || cli.dump || cli.signal.is_some()) {
+        let message = "-t, -T and -s take the place of a command";
+        Cli::command().error(clap::error::ErrorKind::ArgumentConflict, message).exit();
+    }
+    match run(cli) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever reads the output, such as `head`, has had enough.
+        Err(error)
+            if error
+                .downcast_ref::<io::Error>()
+                .is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let message = format!("{error:#}");
+            let prefix = if message.starts_with("error: ") { "" } else { "error: " };
+            writeln!(io::stderr(), "{prefix}{message}").ok();
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(Cli { places, test, dump, signal, command, .. }: Cli) -> Result<()> {
+    let request = match (command, signal) {
+        (None, None) if test || dump => return check::run(&places, dump),
+        (None, None) => {
+            return control::run(Options {
+                file: places.file(),
+                admin_socket: places.socket,
+                demo: None,
+            });
+        }
+        (Some(Command::Demo), _) => return demo::run(places),
+        (Some(Command::Check), _) => return check::run(&places, false),
+        (Some(Command::Route(args)), _) => return route::run(&places, args),
+        (Some(Command::Plan(args)), _) => return plan::run(&places, args),
+        (Some(Command::Ring(args)), _) => return ring::run(&places, args),
+        (Some(Command::Import(from)), _) => return import::run(from),
+        (Some(Command::Schema), _) => return generate::schema(),
+        (Some(Command::Completions { shell }), _) => {
+            return generate::completions(Cli::command(), shell);
+        }
+        (Some(Command::Man), _) => return generate::man(Cli::command()),
+
+        (Some(Command::Reload), _) | (None, Some(Signal::Reload)) => {
+            Request::Reload { file: places.file.as_deref().map(std::path::absolute).transpose()? }
+        }
+        (Some(Command::Upgrade), _) => Request::Upgrade,
+        (Some(Command::Status { json }), _) => Request::Status { json },
+        (Some(Command::Drain { pool, backend, wait }), _) => Request::Drain { pool, backend, wait },
+        (Some(Command::Enable { pool, backend }), _) => Request::Enable { pool, backend },
+        (Some(Command::Rebalance { pool, rate, dry_run }), _) => {
+            Request::Rebalance { pool, rate, dry_run }
+        }
+        (None, Some(Signal::Reopen)) => Request::Reopen,
+        (None, Some(Signal::Quit)) => Request::Stop { graceful: true },
+        (None, Some(Signal::Stop)) => Request::Stop { graceful: false },
+    };
+    places.client().call(&request, &mut io::stdout())
+}
+
+impl Places {
+    fn file(&self) -> PathBuf {
+        let default =
+            || if Path::new(LOCAL_FILE).exists() { LOCAL_FILE } else { SYSTEM_FILE }.into();
+        self.file.clone().unwrap_or_else(default)
+    }
+
+    fn client(&self) -> Client {
+        Client { socket: self.socket.clone() }
+    }
+
+    /// The configuration that the balancer is running, whatever its file holds by now.
+    fn running(&self) -> Result<Loaded> {
+        Ok(Config::parse(serde_json::from_str(&self.client().fetch(&Request::Config)?)?)?)
+    }
+}
+
+fn load(file: &Path) -> Result<Loaded> {
+    Ok(Config::parse(Source::read_file_or_pipe(file)?)?)
+}
+
+/// The pool with this name, or the only one.
+fn choose_pool<'a>(config: &'a Config, name: Option<&str>) -> Result<(&'a Name, &'a config::Pool)> {
+    let known = || config.pools.keys().map(|name| &**name);
+    let (name, pool) = match name {
+        Some(name) => config.pools.get_key_value(name).with_context(|| {
+            format!("unknown pool {}; {}", quoted(name), suggest(name, known()))
+        })?,
+        None if config.pools.len() == 1 => {
+            config.pools.iter().next().context("there is no pool")?
+        }
+        None => bail!("say which pool with `--pool NAME`; {}", suggest("", known())),
+    };
+    Ok((name, pool))
+}
+
+/// Unlike `print!`, it does not panic on a closed pipe.
+fn print(text: impl std::fmt::Display) -> Result<()> {
+    Ok(io::stdout().write_all(text.to_string().as_bytes())?)
+}

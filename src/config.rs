@@ -1,0 +1,169 @@
+//! The configuration: text in, a validated [`Config`] or located problems out.
+//!
+//! The comments on the settings' fields are shown to users, through the JSON Schema.
+
+mod address;
+mod deserialize;
+mod listener;
+mod loops;
+pub mod nginx;
+mod pool;
+mod problem;
+mod source;
+mod tree;
+mod validate;
+mod value;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+pub use address::{Address, Endpoint, Host, Listen, Nameserver};
+pub use listener::{Key, Listener, OnMissing};
+pub use pool::{Backend, Eject, HealthCheck, OnDown, Pool, WhenAllDown};
+pub use problem::{Problem, Problems};
+pub use source::Source;
+use tree::Tree;
+pub use validate::MOST_POINTS;
+pub use value::{AccessLog, Name, Rate, Workers};
+use value::{Delay, Number, Off};
+
+/// The configuration file of ringway.
+#[derive(Debug, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(title = "ringway", extend("patternProperties" = {"^x-": {}}))]
+pub struct Config {
+    /// Threads that carry connections. A reload cannot change it; an upgrade does.
+    pub workers: Workers,
+    /// Reload when this file changes.
+    pub watch: bool,
+    /// How long a graceful stop waits for connections to end.
+    pub shutdown_timeout: Delay,
+    /// Where to serve the status page, /status.json, /metrics and /healthz.
+    pub status_listen: Off<Listen>,
+    pub log: Log,
+    /// Where clients connect, by name.
+    pub listeners: BTreeMap<Name, Arc<Listener>>,
+    /// Groups of backends, by name.
+    pub pools: BTreeMap<Name, Arc<Pool>>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            workers: Workers::Auto,
+            watch: true,
+            shutdown_timeout: Delay::seconds(30),
+            status_listen: Off(None),
+            log: Log::default(),
+            listeners: BTreeMap::new(),
+            pools: BTreeMap::new(),
+        }
+    }
+}
+
+/// What is logged, and how.
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Log {
+    pub level: Level,
+    pub format: Format,
+    /// Where to write a line for each connection.
+    pub access: Off<AccessLog>,
+    /// How many bytes of a first-line token the access log shows; off leaves out every key.
+    pub keys: Off<Number<1, 256>>,
+}
+
+impl Default for Log {
+    fn default() -> Self {
+        let keys = Off(Some(Number(12)));
+        Self { level: Level::Info, format: Format::Text, access: Off(None), keys }
+    }
+}
+
+/// The least severe messages that are logged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Level {
+    Error,
+    Warn,
+    Info,
+    Debug,
+    Trace,
+}
+
+/// The form of log lines.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Format {
+    Text,
+    Json,
+}
+
+/// A valid configuration, with the text that it came from.
+pub struct Loaded {
+    pub config: Config,
+    pub source: Source,
+    pub warnings: Vec<Problem>,
+}
+
+impl Config {
+    pub fn parse(source: Source) -> Result<Loaded, Problems> {
+        let (config, problems, _) = Self::examine(&source)?;
+        Self::conclude(config, source, problems)
+    }
+
+    /// Like [`Config::parse`], but also builds the rings, to warn of uneven ones.
+    pub fn check(source: Source) -> Result<Loaded, Problems> {
+        let (config, mut problems, tree) = Self::examine(&source)?;
+        if !problems.iter().any(Problem::is_error) {
+            problems.extend(validate::uneven_pools(&config, &tree));
+        }
+        Self::conclude(config, source, problems)
+    }
+
+    fn examine(source: &Source) -> Result<(Self, Vec<Problem>, Tree), Problems> {
+        let mut problems = Vec::new();
+        let read = Tree::read(source.text(), &mut problems).and_then(|mut tree| {
+            deserialize::salvage::<Self>(&mut tree, &mut problems).map(|config| (config, tree))
+        });
+        let (config, tree) = match read {
+            Some(read) => read,
+            None => return Err(Problems::new(source.clone(), problems)),
+        };
+        problems.extend(validate::config(&config, &tree));
+        Ok((config, problems, tree))
+    }
+
+    fn conclude(config: Self, source: Source, problems: Vec<Problem>) -> Result<Loaded, Problems> {
+        if problems.iter().any(Problem::is_error) {
+            return Err(Problems::new(source, problems));
+        }
+        Ok(Loaded { config, source, warnings: problems })
+    }
+
+    /// A listener that stands for all those of `pool`, if they make keys alike, and make of an
+    /// address or a server name a key other than its text.
+    pub fn key_listener(&self, pool: &str) -> Option<&Listener> {
+        let mut feeding = self.listeners.values().filter(|it| it.pools().any(|p| **p == *pool));
+        let first = feeding.next()?;
+        let converts = first.has_prefix() || matches!(first.key, Key::ClientIpBinary | Key::Sni);
+        (converts && feeding.all(|other| other.key_rule() == first.key_rule())).then_some(first)
+    }
+}
+
+impl Loaded {
+    /// What runs before the first file does.
+    pub fn empty() -> Self {
+        Self { config: Config::default(), source: Source::new("", b""), warnings: Vec::new() }
+    }
+
+    /// A problem that was found later, such as a taken port, at the value that `path` leads to.
+    pub fn problem_at(&self, path: &[&str], message: String) -> Problems {
+        let tree = Tree::read(self.source.text(), &mut Vec::new());
+        let span = tree.map(|tree| tree.span(path)).unwrap_or_default();
+        Problems::new(self.source.clone(), vec![Problem::error(span, message)])
+    }
+}

@@ -1,0 +1,329 @@
+//! Addresses and networks.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::Path;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use socket2::SockAddr;
+
+use super::value::scalar;
+use crate::text::{self, quoted};
+
+/// What `sockaddr_un` holds.
+const LONGEST_PATH: usize = 107;
+const LONGEST_HOST: usize = 253;
+
+/// Something that a socket can bind or connect to.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Endpoint {
+    Tcp(SocketAddr),
+    Unix(Arc<Path>),
+}
+
+impl Endpoint {
+    pub fn tcp(&self) -> Option<SocketAddr> {
+        match self {
+            Self::Tcp(address) => Some(*address),
+            Self::Unix(_) => None,
+        }
+    }
+
+    pub fn to_sockaddr(&self) -> std::io::Result<SockAddr> {
+        match self {
+            Self::Tcp(address) => Ok((*address).into()),
+            Self::Unix(path) => SockAddr::unix(path),
+        }
+    }
+
+    /// Whether a socket bound here gets the clients of `other`, if `other` has no socket.
+    pub fn covers(&self, other: &Self) -> bool {
+        let Some((wide, narrow)) = self.tcp().zip(other.tcp()) else {
+            return self == other;
+        };
+        let takes_all = wide.ip().is_unspecified() && (wide.is_ipv6() || narrow.is_ipv4());
+        wide == narrow || wide.port() == narrow.port() && takes_all
+    }
+
+    /// `None` if the text is not meant as a path or an IP address.
+    fn parse(text: &str) -> Option<Result<Self, String>> {
+        let shown = quoted(text);
+        if let Some((_, path)) = prefixed(text, "unix:") {
+            let sound = (1..=LONGEST_PATH).contains(&path.len()) && !path.contains(text::is_unsafe);
+            let error = || format!("a unix socket's path has 1 to {LONGEST_PATH} printable bytes");
+            return Some(sound.then(|| Self::Unix(Path::new(path).into())).ok_or_else(error));
+        }
+        Some(Err(match text.parse::<SocketAddr>() {
+            Ok(address) if address.port() == 0 => format!("{shown} has port 0\nports start at 1"),
+            Ok(mut address) => {
+                address.set_ip(address.ip().to_canonical());
+                return Some(Ok(Self::Tcp(address)));
+            }
+            Err(_) if text.starts_with('/') => format!("{shown} is a path\nput `unix:` before it"),
+            Err(_) if text.contains("://") => format!("{shown} is a URL\nwrite only `host:port`"),
+            Err(_) if text.matches(':').count() > 1 && prefixed(text, "srv:").is_none() => format!(
+                "{shown} is not an address\nIPv6 takes brackets, a port and quotes: \"[::1]:7000\""
+            ),
+            Err(_) => return None,
+        }))
+    }
+}
+
+fn prefixed<'a>(text: &'a str, prefix: &str) -> Option<(&'a str, &'a str)> {
+    text.split_at_checked(prefix.len()).filter(|(start, _)| start.eq_ignore_ascii_case(prefix))
+}
+
+fn port(text: &str) -> Result<u16, String> {
+    let port = text.parse().ok().filter(|port| *port > 0);
+    port.ok_or_else(|| format!("expected a port from 1 to 65535, found {}", quoted(text)))
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(f),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+/// Where to listen. A port alone is every address, IPv4 and IPv6.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listen(pub Endpoint);
+
+scalar!(Listen, {
+    "type": ["string", "integer"],
+    "examples": ["127.0.0.1:7000", 7000, "[::1]:7000", "unix:/run/app.sock"]
+});
+
+impl FromStr for Listen {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        if let Some(endpoint) = Endpoint::parse(text) {
+            return endpoint.map(Self);
+        }
+        let (ip, number) = match text.rsplit_once(':') {
+            None if text.bytes().all(|byte| byte.is_ascii_digit()) => (None, text),
+            Some(("" | "*", number)) => (None, number),
+            Some((host, number)) if host.eq_ignore_ascii_case("localhost") => {
+                (Some(Ipv4Addr::LOCALHOST.into()), number)
+            }
+            Some((host, number)) if host.parse::<IpAddr>().is_ok() => (host.parse().ok(), number),
+            _ => {
+                let forms = "write a port, an IP address with a port, or `unix:/path`";
+                return Err(format!("cannot listen on {}\n{forms}", quoted(text)));
+            }
+        };
+        let ip = ip.unwrap_or(IpAddr::V6(Ipv6Addr::UNSPECIFIED));
+        Ok(Self(Endpoint::Tcp(SocketAddr::new(ip, port(number)?))))
+    }
+}
+
+/// A name that DNS turns into addresses.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Host {
+    pub name: Arc<str>,
+    /// `None` for a name whose SRV records give the ports.
+    pub port: Option<u16>,
+}
+
+/// Where a backend is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Address {
+    /// As written, because that is the backend's default name.
+    pub text: Arc<str>,
+    pub target: Target,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Target {
+    Fixed(Endpoint),
+    Named(Host),
+}
+
+scalar!(Address, {
+    "type": "string",
+    "examples": ["127.0.0.1:7101", "host.example:7101", "srv:_app._tcp.example", "unix:/run/app.sock"]
+});
+
+impl Address {
+    pub fn endpoint(&self) -> Option<&Endpoint> {
+        match &self.target {
+            Target::Fixed(endpoint) => Some(endpoint),
+            Target::Named(_) => None,
+        }
+    }
+
+    pub fn host(&self) -> Option<&Host> {
+        match &self.target {
+            Target::Fixed(_) => None,
+            Target::Named(host) => Some(host),
+        }
+    }
+}
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        if let Some(endpoint) = Endpoint::parse(text) {
+            return Ok(Self { text: text.into(), target: Target::Fixed(endpoint?) });
+        }
+        let (name, port) = match (prefixed(text, "srv:"), text.rsplit_once(':')) {
+            (Some((_, name)), _) if name.parse::<u16>().is_err() => (name, None),
+            (_, Some((name, number))) => (name, Some(port(number)?)),
+            _ => return Err(format!("{} has no port\nwrite it as `host:port`", quoted(text))),
+        };
+        // A name that ends in a number is a mistyped IP address.
+        let numeric = name.rsplit('.').next().is_some_and(|last| last.parse::<u64>().is_ok());
+        if numeric || !is_host_name(name.strip_suffix('.').unwrap_or(name)) {
+            return Err(format!("{} is neither an IP address nor a host name", quoted(name)));
+        }
+        let host = Host { name: name.to_ascii_lowercase().into(), port };
+        Ok(Self { text: text.into(), target: Target::Named(host) })
+    }
+}
+
+fn is_host_name(name: &str) -> bool {
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len())
+            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    name.len() <= LONGEST_HOST && name.split('.').all(is_label)
+}
+
+/// A TLS server name in lower case, or `*.` and a suffix.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ServerName(pub String);
+
+scalar!(ServerName, {"type": "string"});
+
+impl FromStr for ServerName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let name = text.trim().trim_end_matches('.').to_ascii_lowercase();
+        if !is_host_name(name.strip_prefix("*.").unwrap_or(&name)) {
+            let forms = "write it like `app.example.com` or \"*.example.com\", in ASCII";
+            return Err(format!("{} is not a server name\n{forms}", quoted(text)));
+        }
+        Ok(Self(name))
+    }
+}
+
+impl std::borrow::Borrow<str> for ServerName {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+/// A set of peers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Network {
+    Ip(IpNet),
+    /// Every peer on a unix socket.
+    Unix,
+}
+
+scalar!(Network, {"type": "string", "examples": ["10.0.0.0/8", "2001:db8::/32", "unix"]});
+
+impl FromStr for Network {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        if text.trim_end_matches(':').eq_ignore_ascii_case("unix") {
+            return Ok(Self::Unix);
+        }
+        let network = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+        let network = network.ok_or_else(|| {
+            format!("{} is not a network\nwrite it like `10.0.0.0/8` or `::1`", quoted(text))
+        })?;
+        // Clients are matched as plain IPv4, so a mapped network must be too.
+        let plain = match (network, network.addr().to_canonical()) {
+            (IpNet::V6(_), ip @ IpAddr::V4(_)) if network.prefix_len() >= 96 => {
+                IpNet::new(ip, network.prefix_len() - 96).ok()
+            }
+            _ => None,
+        };
+        Ok(Self::Ip(plain.unwrap_or(network).trunc()))
+    }
+}
+
+/// A list of networks, merged and sorted so that a long one is as quick as a short one.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(from = "Vec<Network>")]
+pub struct Networks {
+    ips: Vec<IpNet>,
+    unix: bool,
+}
+
+impl From<Vec<Network>> for Networks {
+    fn from(networks: Vec<Network>) -> Self {
+        let ip = |network: &Network| if let Network::Ip(ip) = network { Some(*ip) } else { None };
+        let mut ips: Vec<_> = networks.iter().filter_map(ip).collect();
+        // Networks nest or are apart, so dropping those inside another leaves them disjoint.
+        ips.sort();
+        ips.dedup_by(|inner, outer| outer.contains(&*inner));
+        Self { ips, unix: networks.contains(&Network::Unix) }
+    }
+}
+
+impl Networks {
+    pub fn is_empty(&self) -> bool {
+        self.ips.is_empty() && !self.unix
+    }
+
+    /// `None` is a peer on a unix socket.
+    pub fn contains(&self, peer: Option<IpAddr>) -> bool {
+        let Some(ip) = peer else { return self.unix };
+        let after = self.ips.partition_point(|network| network.addr() <= ip);
+        self.ips[..after].last().is_some_and(|network| network.contains(&ip))
+    }
+}
+
+/// An IP address to connect from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SourceAddress(pub IpAddr);
+
+scalar!(SourceAddress, {"type": "string", "examples": ["127.0.0.5"]});
+
+impl FromStr for SourceAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let ip = text.trim().parse::<IpAddr>().map(|ip| Self(ip.to_canonical()));
+        ip.map_err(|_| format!("expected an IP address without a port, found {}", quoted(text)))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Nameserver {
+    /// Those in `/etc/resolv.conf`.
+    System,
+    At(SocketAddr),
+}
+
+scalar!(Nameserver, {"type": "string", "examples": ["system", "127.0.0.1:5353"]});
+
+impl FromStr for Nameserver {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        if text.eq_ignore_ascii_case("system") {
+            return Ok(Self::System);
+        }
+        let address = text.parse().or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, 53)));
+        address
+            .map(Self::At)
+            .map_err(|_| format!("expected `system` or an IP address, found {}", quoted(text)))
+    }
+}

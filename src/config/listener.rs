@@ -1,0 +1,213 @@
+//! The settings of a listener.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::address::{Listen, Network, Networks, ServerName};
+use super::value::{Count, Literal, Mode, Name, Number, Off, Pattern, Rate, Size, Span, list};
+use crate::preread::first_line::Rule;
+
+/// Where clients connect, and how each gets its key.
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["listen"]))]
+pub struct Listener {
+    /// An address, a port, a unix socket, or a list of these.
+    #[schemars(schema_with = "list::<Listen>")]
+    pub listen: Vec<Listen>,
+    /// The permissions of a unix socket.
+    pub socket_mode: Mode,
+    /// The pool that clients go to, unless `sni_routes` names another.
+    pub pool: Option<Name>,
+    pub key: Key,
+    /// Hash a whole IPv4 network as one client.
+    pub ipv4_prefix: Number<0, 32>,
+    /// Hash a whole IPv6 network as one client.
+    pub ipv6_prefix: Number<0, 128>,
+    pub first_line: FirstLine,
+    pub preread: Preread,
+    /// A pool for each TLS server name, such as app.example.com or "*.example.com".
+    #[schemars(with = "BTreeMap<String, Name>")]
+    pub sni_routes: BTreeMap<ServerName, Name>,
+    /// Peers that must send a PROXY header. If there are any, all others are refused.
+    #[schemars(with = "NetworkList")]
+    pub accept_proxy: Off<Networks>,
+    /// Clients that are refused. It wins over `allow`.
+    #[schemars(with = "NetworkList")]
+    pub deny: Networks,
+    /// If not empty, all other clients are refused.
+    #[schemars(with = "NetworkList")]
+    pub allow: Networks,
+    /// The most connections at once.
+    pub max_connections: Off<Count>,
+    /// The most connections at once from one address.
+    pub max_connections_per_client: Off<Count>,
+    /// How fast one address may connect.
+    pub connect_rate_per_client: Off<Rate>,
+    /// Close a connection after this long without a byte either way.
+    pub idle_timeout: Off<Span>,
+}
+
+/// Networks such as 10.0.0.0/8; `unix` is every peer on a unix socket.
+#[derive(JsonSchema)]
+struct NetworkList(#[schemars(schema_with = "list::<Network>")] ());
+
+impl Default for Listener {
+    fn default() -> Self {
+        Self {
+            listen: Vec::new(),
+            socket_mode: Mode(0o660),
+            pool: None,
+            key: Key::ClientIp,
+            ipv4_prefix: Number(32),
+            ipv6_prefix: Number(128),
+            first_line: FirstLine::default(),
+            preread: Preread::default(),
+            sni_routes: BTreeMap::new(),
+            accept_proxy: Off(None),
+            deny: Networks::default(),
+            allow: Networks::default(),
+            max_connections: Off(None),
+            max_connections_per_client: Off(None),
+            connect_rate_per_client: Off(None),
+            idle_timeout: Off(Some(Span::seconds(3600))),
+        }
+    }
+}
+
+/// What is hashed to choose a backend.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Key {
+    ClientIp,
+    ClientIpBinary,
+    FirstLine,
+    Sni,
+}
+
+/// Which part of the first line is the key. By default, all of it.
+#[derive(Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct FirstLine {
+    /// The key is this field, counted from 1.
+    pub field: Option<Number<1, 65_536>>,
+    /// What separates fields. By default, runs of spaces and tabs.
+    pub separator: Option<Literal>,
+    /// The key is the first group of this regular expression.
+    pub pattern: Option<Pattern>,
+    /// Keep the line from the backend.
+    pub strip: bool,
+}
+
+/// Limits on the wait for a first line, a TLS hello or a PROXY header.
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Preread {
+    /// Counted from the moment that the client is accepted.
+    pub timeout: Span,
+    /// The longest first line or TLS hello.
+    pub max_bytes: Size,
+    pub on_missing: OnMissing,
+}
+
+impl Default for Preread {
+    fn default() -> Self {
+        Self {
+            timeout: Span::seconds(5),
+            max_bytes: Size(16 << 10),
+            on_missing: OnMissing::ClientIp,
+        }
+    }
+}
+
+/// What becomes of a client that gives no key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum OnMissing {
+    ClientIp,
+    Reject,
+}
+
+impl Listener {
+    pub fn pools(&self) -> impl Iterator<Item = &Name> {
+        self.pool.iter().chain(self.sni_routes.values())
+    }
+
+    /// The pool for a server name: an exact route, the longest wildcard, or the default.
+    pub fn pool_for(&self, server_name: Option<&str>) -> Option<&Name> {
+        let routed = server_name.and_then(|name| {
+            let wildcard = |(dot, _)| self.sni_routes.get(&*format!("*{}", &name[dot..]));
+            self.sni_routes.get(name).or_else(|| name.match_indices('.').find_map(wildcard))
+        });
+        routed.or(self.pool.as_ref())
+    }
+
+    pub fn reads_hello(&self) -> bool {
+        self.key == Key::Sni || !self.sni_routes.is_empty()
+    }
+
+    /// The peers that are trusted to send a PROXY header, if one is expected.
+    pub fn proxies(&self) -> Option<&Networks> {
+        self.accept_proxy.as_ref().filter(|networks| !networks.is_empty())
+    }
+
+    /// Whether `allow` and `deny` let this client in. `None` is a peer on a unix socket.
+    pub fn permits(&self, client: Option<IpAddr>) -> bool {
+        !self.deny.contains(client) && (self.allow.is_empty() || self.allow.contains(client))
+    }
+
+    pub fn has_prefix(&self) -> bool {
+        (self.ipv4_prefix.0, self.ipv6_prefix.0) != (32, 128)
+    }
+
+    /// The key of a client that is told by its address.
+    pub fn address_key(&self, ip: IpAddr) -> Vec<u8> {
+        let ip = ip.to_canonical();
+        let prefix = if ip.is_ipv4() { self.ipv4_prefix.0 } else { self.ipv6_prefix.0 };
+        match (self.key, IpNet::new(ip, prefix as u8).map_or(ip, |network| network.network())) {
+            (Key::ClientIpBinary, IpAddr::V4(ip)) => ip.octets().into(),
+            (Key::ClientIpBinary, IpAddr::V6(ip)) => ip.octets().into(),
+            (_, ip) => ip.to_string().into(),
+        }
+    }
+
+    /// The key of a client that a person describes by its address, token or server name.
+    pub fn typed_key(&self, typed: &[u8]) -> Vec<u8> {
+        let ip = str::from_utf8(typed).ok().and_then(|text| text.parse().ok());
+        match (self.key, ip) {
+            (Key::ClientIp | Key::ClientIpBinary, Some(ip)) => self.address_key(ip),
+            (Key::Sni, _) => typed.strip_suffix(b".").unwrap_or(typed).to_ascii_lowercase(),
+            _ => typed.into(),
+        }
+    }
+
+    /// All that decides a client's key, in words. Listeners that differ here place keys apart.
+    pub fn key_rule(&self) -> String {
+        let key = crate::text::word(self.key);
+        let part = match self.first_line.rule() {
+            Rule::WholeLine => String::new(),
+            Rule::Word(number) => format!(", field {number}"),
+            Rule::Field(number, by) => format!(", field {number} by \"{}\"", by.escape_ascii()),
+            Rule::Pattern(pattern) => format!(", pattern {:?}", pattern.as_str()),
+        };
+        match self.has_prefix() {
+            true => format!("{key}{part}, /{} and /{}", self.ipv4_prefix.0, self.ipv6_prefix.0),
+            false => format!("{key}{part}"),
+        }
+    }
+}
+
+impl FirstLine {
+    pub fn rule(&self) -> Rule<'_> {
+        match (&self.pattern, self.field, &self.separator) {
+            (Some(pattern), ..) => Rule::Pattern(&pattern.0),
+            (_, Some(field), Some(by)) => Rule::Field(field.0 as usize, by.0.as_bytes()),
+            (_, Some(field), None) => Rule::Word(field.0 as usize),
+            _ => Rule::WholeLine,
+        }
+    }
+}

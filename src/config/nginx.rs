@@ -1,0 +1,141 @@
+//! Turns nginx's `stream {}` block into a configuration that places every key where nginx does.
+//!
+//! Whatever cannot be carried over gets a note at its line: an error if behaviour would change,
+//! and a warning if not.
+
+mod access;
+mod clients;
+mod include;
+mod listen;
+mod routes;
+mod scope;
+mod server;
+mod syntax;
+mod upstream;
+mod value;
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use serde_json::{Map, Value, json};
+
+use super::{Config, Problem, Source};
+use include::Includes;
+use syntax::Directive;
+use upstream::Pools;
+
+pub struct Import {
+    /// `None` if nothing could be carried over.
+    pub yaml: Option<String>,
+    /// Ready for a terminal.
+    pub notes: Vec<String>,
+    pub changes_behaviour: bool,
+}
+
+/// Notes past this many are only counted.
+const MOST_NOTES: usize = 200;
+
+#[derive(Default)]
+struct Notes {
+    shown: Vec<String>,
+    /// An inherited directive is met once for each server.
+    seen: HashSet<(String, usize, String)>,
+    has_error: bool,
+}
+
+impl Notes {
+    /// Behaviour would change.
+    fn error(&mut self, at: &Directive, message: impl Into<String>) {
+        self.has_error = true;
+        self.add(at, message.into(), true);
+    }
+
+    fn warn(&mut self, at: &Directive, message: impl Into<String>) {
+        self.add(at, message.into(), false);
+    }
+
+    fn add(&mut self, at: &Directive, message: String, is_error: bool) {
+        let is_new = self.seen.insert((at.source.name().into(), at.span.start, message.clone()));
+        if is_new && self.shown.len() < MOST_NOTES {
+            let note = if is_error { Problem::error } else { Problem::warning };
+            self.shown.push(note(at.span.clone(), message).render(&at.source));
+        }
+    }
+
+    fn fatal(&mut self, message: String) {
+        self.has_error = true;
+        self.shown.push(message);
+    }
+}
+
+/// `include` paths are taken from `folder`. With `None`, no other file is read.
+pub fn import(source: &Source, folder: Option<&Path>) -> Import {
+    let mut notes = Notes::default();
+    let yaml = match stream(source, folder, &mut notes) {
+        Ok(stream) => translate(&stream, &mut notes),
+        Err(message) => {
+            notes.fatal(message);
+            None
+        }
+    };
+    if let Some(more @ 1..) = notes.seen.len().checked_sub(MOST_NOTES) {
+        notes.shown.push(format!("and {more} more\n"));
+    }
+    Import { yaml, notes: notes.shown, changes_behaviour: notes.has_error }
+}
+
+/// The directives of the `stream` block, or of a file that is the inside of one.
+fn stream(
+    source: &Source,
+    folder: Option<&Path>,
+    notes: &mut Notes,
+) -> Result<Vec<Directive>, String> {
+    let mut includes = Includes::new(folder);
+    let top = includes.expand(syntax::parse(source)?, &["http", "mail", "events"])?;
+    let (blocks, rest): (Vec<_>, Vec<_>) = top.into_iter().partition(|it| it.name == "stream");
+    if !blocks.is_empty() {
+        for unread in rest.iter().filter(|it| it.name == "include") {
+            notes.warn(unread, "cannot read this file; it is outside the `stream` block");
+        }
+        return Ok(blocks.into_iter().flat_map(|stream| stream.block).collect());
+    }
+    if !rest.iter().any(|it| it.name == "server" || it.name == "include") {
+        return Err(format!(
+            "error: {} has no `stream` block, and no `server` block\n",
+            source.name()
+        ));
+    }
+    Ok(rest)
+}
+
+fn translate(stream: &[Directive], notes: &mut Notes) -> Option<String> {
+    scope::review(stream, &["server", "upstream", "map", "limit_conn_zone"], notes);
+    let context = scope::Context::new(stream);
+    let (mut listeners, mut pools) = (Map::new(), Pools::new(stream));
+    for block in stream.iter().filter(|it| it.name == "server") {
+        for (name, listener) in server::translate(block, &context, &mut pools, notes) {
+            listeners.insert(unique(&name, &listeners), listener);
+        }
+    }
+    if listeners.is_empty() {
+        notes.fatal("error: no server could be imported\n".into());
+        return None;
+    }
+    let pools = pools.finish(notes);
+    let body = serde_yaml::to_string(&json!({"listeners": listeners, "pools": pools})).ok()?;
+    let yaml = format!(
+        "# Imported from nginx. The load bound, health checks, the queue and the retry budget are\n\
+         # off, as they were there; remove those lines to have them.\n{body}"
+    );
+    if let Err(problems) = Config::parse(Source::new("the result", yaml.as_bytes())) {
+        notes.fatal(format!("{problems}\n"));
+    }
+    Some(yaml)
+}
+
+/// `name`, with a number after it if that is taken.
+fn unique(name: &str, taken: &Map<String, Value>) -> String {
+    let numbered = (2..).map(|number| format!("{name}_{number}"));
+    let mut names = std::iter::once(name.to_owned()).chain(numbered);
+    names.find(|name| !taken.contains_key(name)).unwrap_or_default()
+}

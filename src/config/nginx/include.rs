@@ -1,0 +1,88 @@
+//! Replaces each `include` by what it names. One that cannot be read stays where it is.
+
+use std::path::{Path, PathBuf};
+
+use super::syntax::{self, DEEPEST, Directive};
+use crate::config::Source;
+
+const MOST_FILES: usize = 10_000;
+const MOST_TEXT: usize = 32 << 20;
+
+pub struct Includes<'a> {
+    folder: Option<&'a Path>,
+    files: usize,
+    bytes: usize,
+    /// Blocks and files that are open.
+    depth: usize,
+}
+
+impl<'a> Includes<'a> {
+    pub fn new(folder: Option<&'a Path>) -> Self {
+        Self { folder, files: 0, bytes: 0, depth: 0 }
+    }
+
+    /// Blocks named in `skipped` are dropped unread.
+    pub fn expand(
+        &mut self,
+        directives: Vec<Directive>,
+        skipped: &[&str],
+    ) -> Result<Vec<Directive>, String> {
+        let mut expanded = Vec::new();
+        for mut directive in directives.into_iter().filter(|it| !skipped.contains(&&*it.name)) {
+            self.depth += 1;
+            if self.depth > DEEPEST {
+                let message = format!(
+                    "nested deeper than the limit of {DEEPEST}; does a file include itself?"
+                );
+                return Err(directive.fault(message));
+            }
+            let files = if directive.name == "include" { self.read(&directive)? } else { None };
+            match files {
+                Some(files) => {
+                    for file in files {
+                        expanded.extend(self.expand(syntax::parse(&file)?, skipped)?);
+                    }
+                }
+                None => {
+                    directive.block = self.expand(std::mem::take(&mut directive.block), &[])?;
+                    expanded.push(directive);
+                }
+            }
+            self.depth -= 1;
+        }
+        Ok(expanded)
+    }
+
+    /// `None` if a file, or the folder of a pattern, cannot be read.
+    fn read(&mut self, include: &Directive) -> Result<Option<Vec<Source>>, String> {
+        let Some(paths) = self.paths(include.arg(0)) else { return Ok(None) };
+        let mut sources = Vec::new();
+        for path in paths {
+            let Ok(source) = Source::read(&path) else { return Ok(None) };
+            (self.files, self.bytes) = (self.files + 1, self.bytes + source.text().len());
+            if self.files > MOST_FILES || self.bytes > MOST_TEXT {
+                let limit = format!("{MOST_FILES} files or {} MiB", MOST_TEXT >> 20);
+                return Err(include.fault(format!("the included files pass the limit of {limit}")));
+            }
+            sources.push(source);
+        }
+        Ok(Some(sources))
+    }
+
+    fn paths(&self, pattern: &str) -> Option<Vec<PathBuf>> {
+        let folder = self.folder?;
+        let Some(wildcard) = pattern.find(['*', '?', '[']) else {
+            return Some(vec![folder.join(pattern)]);
+        };
+        // nginx lets a pattern match nothing. A missing folder, though, suggests that the file was
+        // copied from another machine, and that its rules were left behind.
+        let fixed = pattern[..wildcard].rfind('/').map_or("", |slash| &pattern[..=slash]);
+        Path::new(".").join(folder).join(fixed).read_dir().ok()?;
+        let base = glob::Pattern::escape(folder.to_str()?);
+        let pattern = Path::new(&base).join(pattern.replace("**", "*"));
+        let options =
+            glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
+        let found = glob::glob_with(pattern.to_str()?, options).ok()?;
+        found.take(MOST_FILES + 1).map(Result::ok).collect()
+    }
+}

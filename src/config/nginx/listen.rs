@@ -1,0 +1,71 @@
+//! The `listen` directive.
+
+use super::Notes;
+use super::syntax::Directive;
+use crate::config::{Endpoint, Listen};
+use crate::text::quoted;
+
+const WIDEST_RANGE: usize = 1000;
+/// Parameters that only tune the socket.
+const TUNING: [&str; 8] =
+    ["backlog", "bind", "deferred", "fastopen", "rcvbuf", "reuseport", "sndbuf", "so_keepalive"];
+
+pub struct Socket {
+    pub endpoint: Endpoint,
+    pub expects_header: bool,
+    /// It is `[::]`, which in nginx takes no IPv4 client, and in ringway does.
+    pub is_ipv6_only: bool,
+}
+
+pub fn sockets(listen: &Directive, notes: &mut Notes) -> Vec<Socket> {
+    let (mut expects_header, mut ipv6_only) = (false, true);
+    for parameter in listen.args.iter().skip(1) {
+        match parameter.split_once('=').unwrap_or((parameter, "")) {
+            ("proxy_protocol", _) => expects_header = true,
+            ("ipv6only", value) => ipv6_only = value != "off",
+            ("default_server", _) => {}
+            (name, _) if TUNING.contains(&name) => {
+                notes.warn(
+                    listen,
+                    format!("`{name}` is left out: ringway tunes its sockets itself"),
+                );
+            }
+            (name, _) => {
+                let why = match name {
+                    "udp" => "ringway carries streams only".into(),
+                    "ssl" => "ringway passes TLS through, and does not end it".into(),
+                    _ => format!("{} is not known", quoted(name)),
+                };
+                notes.error(listen, format!("this address is left out: {why}"));
+                return Vec::new();
+            }
+        }
+    }
+    let socket = |endpoint: Endpoint| {
+        let is_wide = endpoint.tcp().is_some_and(|at| at.is_ipv6() && at.ip().is_unspecified());
+        Socket { endpoint, expects_header, is_ipv6_only: is_wide && ipv6_only }
+    };
+    match endpoints(listen.arg(0)) {
+        Ok(endpoints) => endpoints.into_iter().map(socket).collect(),
+        Err(error) => {
+            let why = error.lines().next().unwrap_or_default();
+            notes.error(listen, format!("this address is left out: {why}"));
+            Vec::new()
+        }
+    }
+}
+
+fn endpoints(text: &str) -> Result<Vec<Endpoint>, String> {
+    let parse = |text: &str| text.parse::<Listen>().map(|listen| listen.0);
+    if text.starts_with("unix:") {
+        return Ok(vec![parse(text)?]);
+    }
+    // In nginx a port alone means IPv4 alone.
+    let (host, ports) = text.rsplit_once(':').unwrap_or(("*", text));
+    let host = if host == "*" { "0.0.0.0" } else { host };
+    let (first, last) = ports.split_once('-').unwrap_or((ports, ports));
+    let range = first.parse::<u16>().ok().zip(last.parse().ok()).map(|(first, last)| first..=last);
+    let range = range.filter(|range| (1..=WIDEST_RANGE).contains(&range.len()));
+    let range = range.ok_or(format!("expected a port, or a range of up to {WIDEST_RANGE}"))?;
+    range.map(|port| parse(&format!("{host}:{port}"))).collect()
+}

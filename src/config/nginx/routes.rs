@@ -1,0 +1,98 @@
+//! Where a server's `proxy_pass` leads: one target, or a `map` on the TLS server name.
+
+use std::collections::HashSet;
+
+use super::Notes;
+use super::syntax::Directive;
+use crate::config::address::ServerName;
+
+pub const SERVER_NAME: &str = "$ssl_preread_server_name";
+
+/// Targets are upstreams or addresses, each with the directive that names it.
+#[derive(Default)]
+pub struct Routes<'a> {
+    pub default: Option<(&'a str, &'a Directive)>,
+    pub by_name: Vec<(String, &'a str, &'a Directive)>,
+}
+
+/// `${name}` as `$name`.
+pub fn variable(text: &str) -> String {
+    match text.strip_prefix("${").and_then(|rest| rest.strip_suffix('}')) {
+        Some(name) => format!("${name}"),
+        None => text.into(),
+    }
+}
+
+/// `None` if the server must be left out.
+pub fn routes<'a>(
+    pass: &'a Directive,
+    maps: &[&'a Directive],
+    reads_hello: bool,
+    notes: &mut Notes,
+) -> Option<Routes<'a>> {
+    if !pass.arg(0).contains('$') {
+        return Some(Routes { default: Some((pass.arg(0), pass)), by_name: Vec::new() });
+    }
+    let map = maps.iter().find(|map| variable(map.arg(1)) == variable(pass.arg(0)));
+    let Some(map) = map.filter(|map| variable(map.arg(0)) == SERVER_NAME) else {
+        let why = format!("only a variable from a `map` on {SERVER_NAME} can choose a pool");
+        notes.error(pass, format!("this server is left out: {why}"));
+        return None;
+    };
+    let mut routes = from_map(map, notes);
+    if !reads_hello {
+        notes.warn(
+            pass,
+            "without `ssl_preread on` there is no server name, so only the default applies",
+        );
+        routes.by_name.clear();
+    }
+    if routes.default.is_none() && routes.by_name.is_empty() {
+        notes.error(pass, "this server is left out: its map leads nowhere");
+        return None;
+    }
+    Some(routes)
+}
+
+fn from_map<'a>(map: &'a Directive, notes: &mut Notes) -> Routes<'a> {
+    let has_wildcards =
+        map.block.iter().any(|entry| entry.name == "hostnames" && entry.args.is_empty());
+    let default = map.block.iter().find(|entry| entry.name == "default");
+    let default =
+        default.map(|entry| (entry.arg(0), entry)).filter(|(target, _)| !target.is_empty());
+    let mut routes = Routes { default, by_name: Vec::new() };
+    if let Some((_, entry)) = routes.default.take_if(|(target, _)| target.contains('$')) {
+        notes.error(entry, "the default is left out: a pool cannot come from a variable");
+    }
+
+    let mut seen = HashSet::new();
+    for entry in map.block.iter().filter(|entry| entry.name != "default" && !entry.args.is_empty())
+    {
+        let (name, target) = (entry.name.trim_start_matches('\\'), entry.arg(0));
+        let names = match name.strip_prefix('.') {
+            Some(domain) if has_wildcards => vec![domain.into(), format!("*{name}")],
+            _ => vec![name.to_owned()],
+        };
+        let names: Result<Vec<ServerName>, _> = names.iter().map(|name| name.parse()).collect();
+        let is_default = target == routes.default.map_or("", |(target, _)| target);
+        match names {
+            _ if entry.name == "include" => notes.error(entry, "cannot read this file"),
+            _ if name.is_empty() && is_default => {}
+            _ if name.is_empty() => {
+                notes.error(entry, "clients that give no name go to the default pool")
+            }
+            _ if name.starts_with(['*', '.']) && !has_wildcards => {
+                notes.warn(entry, "without `hostnames` this matches nothing, so it is left out");
+            }
+            Ok(names) if !target.is_empty() && !target.contains('$') => {
+                let fresh = names.into_iter().filter(|name| seen.insert(name.0.clone()));
+                routes.by_name.extend(fresh.map(|name| (name.0, target, entry)));
+            }
+            _ => notes.error(
+                entry,
+                "this route is left out: it must lead from a name or `*.name` to a fixed target",
+            ),
+        }
+    }
+    routes
+}

@@ -1,0 +1,123 @@
+//! nginx's syntax: directives, blocks, quotes and comments.
+
+use std::iter::Peekable;
+use std::ops::Range;
+use std::str::CharIndices;
+
+use crate::config::{Problem, Source};
+
+pub const DEEPEST: usize = 32;
+
+#[derive(Clone)]
+pub struct Directive {
+    pub name: String,
+    pub args: Vec<String>,
+    pub block: Vec<Directive>,
+    pub source: Source,
+    /// From its name to its last argument.
+    pub span: Range<usize>,
+}
+
+impl Directive {
+    /// Empty if there is none.
+    pub fn arg(&self, index: usize) -> &str {
+        self.args.get(index).map_or("", String::as_str)
+    }
+
+    /// A fault that ends the import, ready for a terminal.
+    pub fn fault(&self, message: impl Into<String>) -> String {
+        Problem::error(self.span.clone(), message).render(&self.source)
+    }
+}
+
+/// The error is ready for a terminal.
+pub fn parse(source: &Source) -> Result<Vec<Directive>, String> {
+    let mut parser = Parser { source, chars: source.text().char_indices().peekable() };
+    parser.block(None, 0).map_err(|problem| problem.render(source))
+}
+
+struct Parser<'a> {
+    source: &'a Source,
+    chars: Peekable<CharIndices<'a>>,
+}
+
+impl Parser<'_> {
+    /// Reads directives up to the `}` that matches `opened`, or to the end of the file.
+    fn block(&mut self, opened: Option<usize>, depth: usize) -> Result<Vec<Directive>, Problem> {
+        let fault = |at: usize, message: &str| Problem::error(at..at + 1, message);
+        let (mut directives, mut words, mut span) = (Vec::new(), Vec::<String>::new(), 0..0);
+        while let Some((at, c)) = self.chars.next() {
+            match c {
+                '#' => while self.chars.next_if(|(_, c)| *c != '\n').is_some() {},
+                _ if c.is_ascii_whitespace() => {}
+                ';' | '{' if words.is_empty() => return Err(fault(at, "a directive has no name")),
+                '{' if depth == DEEPEST => {
+                    return Err(fault(
+                        at,
+                        &format!("blocks are nested deeper than the limit of {DEEPEST}"),
+                    ));
+                }
+                ';' | '{' => {
+                    let name = words.remove(0);
+                    let block = match c {
+                        '{' if name.ends_with("_by_lua_block") => self.skip_code(at)?,
+                        '{' => self.block(Some(at), depth + 1)?,
+                        _ => Vec::new(),
+                    };
+                    let (args, source) = (std::mem::take(&mut words), self.source.clone());
+                    directives.push(Directive { name, args, block, source, span: span.clone() });
+                }
+                '}' if !words.is_empty() => break,
+                '}' if opened.is_some() => return Ok(directives),
+                '}' => return Err(fault(at, "this `}` closes nothing")),
+                _ => {
+                    span.start = if words.is_empty() { at } else { span.start };
+                    words.push(self.word(at, c)?);
+                    span.end = self.chars.peek().map_or(self.source.text().len(), |(at, _)| *at);
+                }
+            }
+        }
+        match opened {
+            _ if !words.is_empty() => Err(Problem::error(span, "this directive has no `;`")),
+            Some(at) => Err(fault(at, "this `{` is never closed")),
+            None => Ok(directives),
+        }
+    }
+
+    fn word(&mut self, start: usize, first: char) -> Result<String, Problem> {
+        let quote = Some(first).filter(|c| matches!(c, '"' | '\''));
+        let mut word = String::new();
+        let mut next =
+            if quote.is_some() { self.chars.next().map(|(_, c)| c) } else { Some(first) };
+        while let Some(c) = next {
+            match c {
+                _ if Some(c) == quote => return Ok(word),
+                '\\' => match self.chars.next().map(|(_, c)| c) {
+                    Some(c @ ('"' | '\'' | '\\')) => word.push(c),
+                    Some('n') => word.push('\n'),
+                    Some('r') => word.push('\r'),
+                    Some('t') => word.push('\t'),
+                    other => word.extend(std::iter::once('\\').chain(other)),
+                },
+                _ => word.push(c),
+            }
+            // `${name}` is a variable, not a block.
+            let ends = |it: char| it.is_ascii_whitespace() || it == ';' || it == '{' && c != '$';
+            next = self.chars.next_if(|(_, c)| quote.is_some() || !ends(*c)).map(|(_, c)| c);
+        }
+        quote.map_or(Ok(word), |_| {
+            Err(Problem::error(start..start + 1, "this quote is never closed"))
+        })
+    }
+
+    /// Lua has a syntax of its own, of which only the braces matter here.
+    fn skip_code(&mut self, opened: usize) -> Result<Vec<Directive>, Problem> {
+        let mut depth = 1;
+        let closes = |(_, c): (usize, char)| {
+            depth += i32::from(c == '{') - i32::from(c == '}');
+            depth == 0
+        };
+        let unclosed = || Problem::error(opened..opened + 1, "this `{` is never closed");
+        self.chars.any(closes).then(Vec::new).ok_or_else(unclosed)
+    }
+}

@@ -1,0 +1,37 @@
+//! nginx's times and sizes.
+
+use std::time::Duration;
+
+/// Such as `90`, `500ms` or `1h 30m`. A number with no unit is seconds.
+pub fn time(text: &str) -> Option<Duration> {
+    const DAY: u64 = 86_400_000;
+    let (mut rest, mut total) = (text.trim(), None);
+    while !rest.is_empty() {
+        let (digits, after) = rest.split_at(rest.bytes().take_while(u8::is_ascii_digit).count());
+        let (unit, after) =
+            after.split_at(after.bytes().take_while(u8::is_ascii_alphabetic).count());
+        let milliseconds = match unit {
+            "ms" => 1,
+            "s" | "" => 1000,
+            "m" => 60_000,
+            "h" => 3_600_000,
+            "d" => DAY,
+            "w" => 7 * DAY,
+            "M" => 30 * DAY,
+            "y" => 365 * DAY,
+            _ => return None,
+        };
+        let part = digits.parse::<u64>().ok()?.checked_mul(milliseconds)?;
+        (rest, total) = (after.trim_start(), Some(part.checked_add(total.unwrap_or(0))?));
+    }
+    total.map(|total| Duration::from_millis(total.min(3650 * DAY)))
+}
+
+/// In the largest unit that keeps it whole.
+pub fn show(time: Duration) -> String {
+    let total = time.as_millis().max(1);
+    let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")];
+    let (size, unit) =
+        units.into_iter().find(|(size, _)| total.is_multiple_of(*size)).unwrap_or((1, "ms"));
+    format!("{}{unit}", total / size)
+}

@@ -1,0 +1,270 @@
+//! The settings of a pool and its backends.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::Deserialize;
+
+use super::address::{Address, Nameserver, SourceAddress};
+use super::value::{Count, Delay, Factor, Literal, Name, Number, Off, Percent, Rate, Span, list};
+use crate::placement::{Algorithm, Bound, Layout, Member};
+use crate::preread::proxy_header::Version;
+
+/// A group of backends, and how keys are placed on them.
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["backends"]))]
+pub struct Pool {
+    pub algorithm: Algorithm,
+    /// Points on the ring for each unit of weight. The default is 160.
+    pub virtual_nodes: Option<Number<1, 1_000_000>>,
+    pub bounded_load: Off<BoundedLoad>,
+    /// A key stays where it is while it has connections, and this long after.
+    pub sticky: Off<Delay>,
+    /// Each is an address, or a map with `address` and more.
+    #[schemars(schema_with = "backends")]
+    pub backends: Vec<Backend>,
+    /// How long one attempt to connect may take.
+    pub connect_timeout: Span,
+    /// How many distinct backends one client may try.
+    pub tries: Number<1, 100>,
+    /// Retries after time-outs, as a share of recent connections.
+    pub retry_budget: Off<Percent>,
+    pub health_check: Off<HealthCheck>,
+    pub eject: Off<Eject>,
+    pub when_all_down: WhenAllDown,
+    pub on_down: OnDown,
+    /// Close connections on a removed or drained backend after this long.
+    pub drain_timeout: Off<Delay>,
+    /// How long a returning backend takes to get all its keys back.
+    pub slow_start: Off<Span>,
+    pub queue: Off<Queue>,
+    /// Send a PROXY header to backends.
+    pub send_proxy: Off<Version>,
+    /// An address, or a list of them, to connect from.
+    #[schemars(schema_with = "list::<SourceAddress>")]
+    pub source: Vec<SourceAddress>,
+    /// `system`, or a list of DNS servers.
+    #[schemars(schema_with = "list::<Nameserver>")]
+    pub resolver: Vec<Nameserver>,
+}
+
+fn backends(generator: &mut SchemaGenerator) -> Schema {
+    let forms = [generator.subschema_for::<Address>(), generator.subschema_for::<Backend>()];
+    json_schema!({"type": "array", "minItems": 1, "items": {"anyOf": forms}})
+}
+
+impl Default for Pool {
+    fn default() -> Self {
+        Self {
+            algorithm: Algorithm::default(),
+            virtual_nodes: None,
+            bounded_load: Off(Some(BoundedLoad::default())),
+            sticky: Off(None),
+            backends: Vec::new(),
+            connect_timeout: Span::seconds(2),
+            tries: Number(3),
+            retry_budget: Off(Some(Percent(0.2))),
+            health_check: Off(Some(HealthCheck::default())),
+            eject: Off(Some(Eject::default())),
+            when_all_down: WhenAllDown::Try,
+            on_down: OnDown::Keep,
+            drain_timeout: Off(None),
+            slow_start: Off(None),
+            queue: Off(Some(Queue::default())),
+            send_proxy: Off(None),
+            source: Vec::new(),
+            resolver: vec![Nameserver::System],
+        }
+    }
+}
+
+/// A server that takes connections.
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Backend {
+    pub address: Address,
+    /// Its identity on the ring. The default is the address as written.
+    pub name: Option<Name>,
+    /// Its share of the keys, relative to the others.
+    #[serde(default = "one")]
+    pub weight: Number<1, 1_000_000>,
+    /// The most connections at once.
+    #[serde(default)]
+    pub max_connections: Off<Count>,
+    /// How fast it is sent new connections.
+    #[serde(default)]
+    pub connect_rate: Off<Rate>,
+    /// Used only when no primary backend can be.
+    #[serde(default)]
+    pub backup: bool,
+    /// Takes no new connections; only its own keys move.
+    #[serde(default)]
+    pub down: bool,
+}
+
+fn one() -> Number<1, 1_000_000> {
+    Number(1)
+}
+
+/// A backend takes no more than `factor` times its fair share, plus `headroom` connections.
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct BoundedLoad {
+    pub factor: Factor,
+    pub headroom: Number<0, 1_000_000_000>,
+}
+
+impl Default for BoundedLoad {
+    fn default() -> Self {
+        Self { factor: Factor(1250), headroom: Number(16) }
+    }
+}
+
+/// How backends are checked. With no probe named, by a TCP connect.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct HealthCheck {
+    /// From the start of one check to the start of the next.
+    pub interval: Span,
+    /// For the whole check.
+    pub timeout: Span,
+    /// Failures in a row that mark a backend down.
+    pub fall: Number<1, 1000>,
+    /// Passes in a row that bring it back.
+    pub rise: Number<1, 1000>,
+    /// Check this port instead of the backend's own.
+    pub port: Option<Number<1, 65_535>>,
+    /// Bytes to send. Each of "\x00" to "\xff" is one byte.
+    pub send: Option<Literal>,
+    /// Bytes that the answer must hold.
+    pub expect: Option<Literal>,
+    /// A path to GET; 2xx and 3xx pass.
+    pub http: Option<Literal>,
+}
+
+impl Default for HealthCheck {
+    fn default() -> Self {
+        Self {
+            interval: Span::seconds(2),
+            timeout: Span::seconds(1),
+            fall: Number(3),
+            rise: Number(2),
+            port: None,
+            send: None,
+            expect: None,
+            http: None,
+        }
+    }
+}
+
+/// Takes a backend out when clients fail to connect to it.
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Eject {
+    /// Failed connects in a row.
+    pub failures: Number<1, 1_000_000>,
+    /// How long it stays out; this doubles on repeats.
+    #[serde(rename = "for")]
+    pub span: Span,
+}
+
+impl Default for Eject {
+    fn default() -> Self {
+        Self { failures: Number(3), span: Span::seconds(10) }
+    }
+}
+
+/// What becomes of clients when every backend is down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum WhenAllDown {
+    Try,
+    Reject,
+}
+
+/// What becomes of the connections on a backend that fails its checks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum OnDown {
+    Keep,
+    Close,
+}
+
+/// Where clients wait when every backend is at its cap.
+#[derive(Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Queue {
+    /// The most clients that wait at once.
+    pub size: Number<1, 1_000_000>,
+    /// The longest wait.
+    pub timeout: Span,
+}
+
+impl Default for Queue {
+    fn default() -> Self {
+        Self { size: Number(1024), timeout: Span::seconds(5) }
+    }
+}
+
+impl Pool {
+    pub fn virtual_nodes(&self) -> u32 {
+        self.virtual_nodes.map_or(160, |number| number.0)
+    }
+
+    pub fn bound(&self) -> Option<Bound> {
+        let bound = self.bounded_load.as_ref()?;
+        Some(Bound { factor_milli: bound.factor.0, headroom: bound.headroom.0 })
+    }
+
+    pub fn primaries(&self) -> impl Iterator<Item = &Backend> {
+        self.backends.iter().filter(|backend| !backend.backup)
+    }
+
+    /// The backends that may have a backup address: SRV records can rank some as such.
+    pub fn backups(&self) -> impl Iterator<Item = &Backend> {
+        let is_srv = |backend: &Backend| backend.address.host().is_some_and(|h| h.port.is_none());
+        self.backends.iter().filter(move |backend| backend.backup || is_srv(backend))
+    }
+
+    /// The layout of the primary backends; `None` if the algorithm does not hash.
+    pub fn layout(&self) -> Option<Layout> {
+        self.layout_as(self.algorithm, self.virtual_nodes())
+    }
+
+    pub fn layout_as(&self, algorithm: Algorithm, virtual_nodes: u32) -> Option<Layout> {
+        Layout::new(algorithm, virtual_nodes, self.members())
+    }
+
+    /// The primary backends, as placement sees them.
+    pub fn members(&self) -> Vec<Member> {
+        self.primaries().map(Backend::member).collect()
+    }
+
+    /// For each member of [`Pool::layout`], whether the file lets it take keys.
+    pub fn enabled(&self) -> Vec<bool> {
+        self.primaries().map(|backend| !backend.down).collect()
+    }
+
+    pub fn total_weight(&self) -> u64 {
+        self.backends.iter().map(|backend| u64::from(backend.weight.0)).sum()
+    }
+
+    /// The address for the `turn`th connection to `backend`, among those of its family.
+    pub fn source_for(&self, backend: IpAddr, turn: usize) -> Option<IpAddr> {
+        let mut fitting = self.source.iter().filter(|ip| ip.0.is_ipv4() == backend.is_ipv4());
+        let index = turn.checked_rem(fitting.clone().count())?;
+        fitting.nth(index).map(|source| source.0)
+    }
+}
+
+impl Backend {
+    pub fn name(&self) -> &Arc<str> {
+        self.name.as_ref().map_or(&self.address.text, |name| &name.0)
+    }
+
+    pub fn member(&self) -> Member {
+        Member { name: self.name().clone(), weight: self.weight.0 }
+    }
+}

@@ -1,0 +1,137 @@
+//! A fault in a file, and showing it at its place.
+
+use std::fmt;
+use std::ops::Range;
+
+use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
+
+use super::Source;
+use crate::text::{self, Escaped};
+
+/// More than this many problems are mostly echoes of the first.
+pub const MOST_PROBLEMS: usize = 50;
+
+/// Characters shown on each side of a fault in a very long line.
+const CONTEXT: usize = 200;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    is_error: bool,
+    /// In bytes of the text.
+    span: Range<usize>,
+    message: String,
+    /// The mend.
+    help: Option<String>,
+}
+
+impl Problem {
+    pub fn error(span: Range<usize>, message: impl Into<String>) -> Self {
+        Self { is_error: true, span, message: message.into(), help: None }
+    }
+
+    pub fn warning(span: Range<usize>, message: impl Into<String>) -> Self {
+        Self { is_error: false, ..Self::error(span, message) }
+    }
+
+    pub fn help(self, help: impl Into<String>) -> Self {
+        Self { help: Some(help.into()), ..self }
+    }
+
+    pub fn is_error(&self) -> bool {
+        self.is_error
+    }
+
+    /// `FILE:LINE:COLUMN: message; help`, for a log.
+    pub fn one_line(&self, source: &Source) -> String {
+        let help = self.help.as_ref().map(|help| format!("; {help}")).unwrap_or_default();
+        format!("{}: {}{help}", self.place(source), self.message)
+    }
+
+    /// The message above the source line, for a terminal.
+    pub fn render(&self, source: &Source) -> String {
+        let text = source.text();
+        let (number, line) = self.line(text);
+        let start = self.start(text);
+        let end = text.floor_char_boundary(self.span.end).clamp(start, line.end);
+        let level = if self.is_error { Level::ERROR } else { Level::WARNING };
+        let message = Escaped(self.message.as_bytes()).to_string();
+        if start - line.start > CONTEXT || line.end - start > 2 * CONTEXT {
+            return format!("{}: {}\n", self.severity(), self.one_line(source));
+        }
+
+        // One byte for another, so that the span stays true.
+        let harmless = |c: char| match c != '\t' && text::is_unsafe(c) {
+            true => "?".repeat(c.len_utf8()),
+            false => c.to_string(),
+        };
+        let shown: String = text[line.clone()].chars().map(harmless).collect();
+        let mark = AnnotationKind::Primary.span(start - line.start..end - line.start);
+        let snippet = Snippet::source(&shown).path(source.name()).line_start(number);
+        let help = self.help.as_ref().map(|help| Level::HELP.message(help));
+        let report = level.primary_title(message).element(snippet.annotation(mark)).elements(help);
+        Renderer::plain().render(&[report]) + "\n"
+    }
+
+    fn severity(&self) -> &'static str {
+        if self.is_error { "error" } else { "warning" }
+    }
+
+    fn start(&self, text: &str) -> usize {
+        text.floor_char_boundary(self.span.start)
+    }
+
+    /// The number and extent of the line.
+    fn line(&self, text: &str) -> (usize, Range<usize>) {
+        let line = line_around(text, self.start(text));
+        (memchr::memchr_iter(b'\n', &text.as_bytes()[..line.start]).count() + 1, line)
+    }
+
+    fn place(&self, source: &Source) -> String {
+        let text = source.text();
+        let (number, line) = self.line(text);
+        let column = text[line.start..self.start(text)].chars().count() + 1;
+        format!("{}:{number}:{column}", source.name())
+    }
+}
+
+/// The line that holds `offset`, without its newline.
+pub fn line_around(text: &str, offset: usize) -> Range<usize> {
+    let offset = text.floor_char_boundary(offset);
+    let start = text[..offset].rfind('\n').map_or(0, |newline| newline + 1);
+    start..text[offset..].find('\n').map_or(text.len(), |newline| offset + newline)
+}
+
+/// Why a file was rejected.
+#[derive(Debug)]
+pub struct Problems {
+    source: Source,
+    problems: Vec<Problem>,
+}
+
+impl Problems {
+    pub fn new(source: Source, mut problems: Vec<Problem>) -> Self {
+        problems.sort_by_key(|problem| (!problem.is_error, problem.span.start));
+        // An anchor's fault is found again at each of its aliases.
+        problems.dedup();
+        problems.truncate(MOST_PROBLEMS);
+        Self { source, problems }
+    }
+
+    pub fn one_line(&self) -> String {
+        let errors = self.problems.iter().filter(|problem| problem.is_error);
+        errors.map(|problem| problem.one_line(&self.source)).collect::<Vec<_>>().join(" | ")
+    }
+}
+
+impl fmt::Display for Problems {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let shown: Vec<_> = self.problems.iter().map(|p| p.render(&self.source)).collect();
+        f.write_str(shown.join("\n").trim_end())?;
+        if self.problems.len() == MOST_PROBLEMS {
+            write!(f, "\n\nstopped after {MOST_PROBLEMS} problems")?;
+        }
+        Ok(())
+    }
+}
+
+impl std::error::Error for Problems {}

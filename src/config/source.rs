@@ -1,0 +1,70 @@
+//! A configuration's text, and reading it from a file.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::Arc;
+
+use rustix::fs::{OFlags, fcntl_setfl};
+use serde::{Deserialize, Serialize};
+
+use crate::text;
+
+/// Room for 200,000 backends.
+const LARGEST_FILE: u64 = 16 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Source {
+    /// The path, as the user gave it.
+    name: Arc<str>,
+    text: Arc<str>,
+}
+
+impl Source {
+    pub fn new(name: &str, bytes: &[u8]) -> Self {
+        Self { name: name.into(), text: text::decode(bytes).into() }
+    }
+
+    /// Reads a regular file. A running balancer must not wait on a pipe.
+    pub fn read(path: &Path) -> io::Result<Self> {
+        Self::read_if(path, false)
+    }
+
+    /// Reads a regular file or a pipe, such as `/dev/stdin`.
+    pub fn read_file_or_pipe(path: &Path) -> io::Result<Self> {
+        Self::read_if(path, true)
+    }
+
+    fn read_if(path: &Path, pipe: bool) -> io::Result<Self> {
+        let name = text::Escaped(path.as_os_str().as_encoded_bytes()).to_string();
+        let bytes = read_bounded(path, pipe).map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot read {name}: {error}"))
+        })?;
+        Ok(Self::new(&name, &bytes))
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+}
+
+fn read_bounded(path: &Path, pipe: bool) -> io::Result<Vec<u8>> {
+    // Opening a named pipe would otherwise wait for a writer.
+    let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+    let kind = file.metadata()?.file_type();
+    if !(kind.is_file() || pipe && (kind.is_fifo() || kind.is_socket())) {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    fcntl_setfl(&file, OFlags::empty())?;
+    let mut bytes = Vec::new();
+    if file.take(LARGEST_FILE + 1).read_to_end(&mut bytes)? as u64 > LARGEST_FILE {
+        let limit = LARGEST_FILE >> 20;
+        return Err(io::Error::other(format!("it is larger than the limit of {limit} MiB")));
+    }
+    Ok(bytes)
+}

@@ -1,0 +1,84 @@
+//! Turns the YAML parser's complaints into problems that name the likely cause.
+
+use std::sync::LazyLock;
+
+use regex::Regex;
+
+use super::walk::DEEPEST;
+use crate::config::Problem;
+use crate::config::problem::line_around;
+
+/// Far above [`DEEPEST`], because the count that it limits is rough.
+const MOST_OPEN_BRACKETS: usize = 200;
+const MOST_DOCUMENTS: usize = 100;
+
+pub fn too_deep() -> String {
+    format!("values are nested deeper than the limit of {DEEPEST}")
+}
+
+/// Refuses what the parser would be slow on, or would not locate. It reads everything before it
+/// counts depth, in a time that grows with the square of the open brackets.
+pub fn screen(text: &str) -> Result<(), Problem> {
+    static TOKEN: LazyLock<Regex> = LazyLock::new(|| {
+        let skipped = r#"(?:^|[ \t])#.*|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'"#;
+        Regex::new(&format!(r"(?m){skipped}|[\[\]{{}}]|^---")).expect("the pattern is valid")
+    });
+    let unprintable = |c: char| c.is_ascii_control() && !matches!(c, '\t' | '\n');
+    if let Some(at) = text.find(unprintable) {
+        let message = format!("the file holds the control character {:#04x}", text.as_bytes()[at]);
+        return Err(Problem::error(at..at + 1, message).help("is this a text file?"));
+    }
+    let (mut open, mut documents) = (0_usize, 0);
+    for token in TOKEN.find_iter(text) {
+        match token.as_str() {
+            "[" | "{" => open += 1,
+            "]" | "}" => open = open.saturating_sub(1),
+            "---" => documents += 1,
+            _ => {}
+        }
+        if open > MOST_OPEN_BRACKETS {
+            return Err(Problem::error(token.range(), too_deep()));
+        }
+        if documents > MOST_DOCUMENTS {
+            return Err(Problem::error(token.range(), "the file has more than one document"));
+        }
+    }
+    Ok(())
+}
+
+pub fn explain(text: &str, error: &serde_yaml::Error) -> Problem {
+    static PLACE: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r" at (line \d+ column \d+|position \d+)").expect("the pattern is valid")
+    });
+    static BARE_IPV6: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r#"(?:^|[^"'])(\[[0-9a-fA-F.]*:[0-9a-fA-F:.]*\]:\d+)"#)
+            .expect("the pattern is valid")
+    });
+    let at = error.location().map_or(0, |location| location.index());
+    let line = line_around(text, at);
+    let content = &text[line.clone()];
+    let indent = &content[..content.len() - content.trim_start().len()];
+
+    if let Some(tab) = indent.find('\t').map(|tab| line.start + tab) {
+        return Problem::error(tab..tab + 1, "a tab is used to indent")
+            .help("YAML takes spaces only");
+    }
+    if let Some(address) = BARE_IPV6.captures(content).and_then(|found| found.get(1)) {
+        let span = line.start + address.start()..line.start + address.end();
+        return Problem::error(span, "an IPv6 address without quotes reads as a list")
+            .help(format!("write \"{}\"", address.as_str()));
+    }
+    // The first place is shown by the snippet; a second one is where the construct began.
+    let message = error.to_string();
+    let message = PLACE.replace(&message, "");
+    let tail = message.floor_char_boundary(message.len().saturating_sub(200));
+    let problem = Problem::error(at..at + 1, &message[tail..]);
+    match text.get(at..).and_then(|rest| rest.chars().next()) {
+        _ if message.contains("repetition limit") => problem.help("aliases expand to too much"),
+        Some('*') => {
+            problem.help("a value that starts with `*` needs quotes, unless it is an alias")
+        }
+        _ if content.contains('\u{A0}') => problem.help("this line has a non-breaking space"),
+        _ => problem,
+    }
+}

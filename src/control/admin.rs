@@ -1,0 +1,66 @@
+//! The admin socket: one request on each connection, as a line of JSON, and lines in reply.
+
+mod client;
+mod commands;
+mod place;
+mod server;
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+pub use client::Client;
+pub(super) use server::Server;
+
+/// The longest request; `route` sends many keys in one.
+const LONGEST_REQUEST: u64 = 1 << 20;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+pub enum Request {
+    /// With the file that the caller has in mind, if it named one.
+    Reload {
+        file: Option<PathBuf>,
+    },
+    Upgrade,
+    Reopen,
+    Stop {
+        graceful: bool,
+    },
+    Status {
+        json: bool,
+    },
+    /// The text of the running configuration.
+    Config,
+    /// Answered with a line for each key: the backend's name, or nothing.
+    Route {
+        pool: String,
+        keys: Vec<Vec<u8>>,
+    },
+    Drain {
+        pool: String,
+        backend: String,
+        wait: bool,
+    },
+    Enable {
+        pool: String,
+        backend: String,
+    },
+    Rebalance {
+        pool: String,
+        rate: f64,
+        dry_run: bool,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Response {
+    Output(String),
+    Warning(String),
+    /// Replaces the last of its kind, and is shown only on a terminal.
+    Progress(String),
+    /// One of these two ends the exchange.
+    Done,
+    Error(String),
+}

@@ -1,0 +1,98 @@
+//! Reloading: all that can fail is done first, off the workers, and then nothing can.
+
+use anyhow::Result;
+use tokio::task::spawn_blocking;
+use tracing::{error, info};
+
+use super::event::Applied;
+use super::{Control, systemd};
+use crate::clock::unix_seconds;
+use crate::config::{Config, Problems, Source};
+use crate::report::{LastReload, Version};
+
+pub enum Trigger {
+    Signal,
+    Command,
+    /// With the file as the watcher saw it.
+    Watcher(Option<Source>),
+}
+
+impl Control {
+    pub(super) async fn reload(&mut self, trigger: Trigger) -> Result<Applied> {
+        let file = self.options.file.clone();
+        let source = spawn_blocking(move || Source::read(&file)).await?;
+        if let Trigger::Watcher(seen) = &trigger {
+            anyhow::ensure!(self.is_news(seen.as_ref(), source.as_ref().ok()), "nothing to do");
+        }
+
+        systemd::reloading();
+        let result = async { self.apply(source?).await }.await;
+        self.record(&result, &trigger);
+        systemd::ready(&self.running.load());
+        result.map(|applied| self.account_for(applied, &trigger))
+    }
+
+    async fn apply(&mut self, source: Source) -> Result<Applied> {
+        let version = self.build(source).await?;
+        let prepared = self.prepare(version).await?;
+        let applied = self.swap(prepared);
+        self.open_doors().await;
+        Ok(applied)
+    }
+
+    /// A file that has changed again since the watcher saw it may be half written.
+    fn is_news(&self, seen: Option<&Source>, now: Option<&Source>) -> bool {
+        let running = self.running.load();
+        seen == now && !(running.history.last_reload.ok && now == Some(&running.loaded.source))
+    }
+
+    async fn build(&self, source: Source) -> Result<Version> {
+        let running = self.running.load_full();
+        let previous = move |name: &str| running.pools.get(name).map(|pool| pool.blueprint());
+        Ok(spawn_blocking(|| Config::parse(source).map(|it| Version::build(it, previous)))
+            .await??)
+    }
+
+    fn record(&self, result: &Result<Applied>, trigger: &Trigger) {
+        let by = match trigger {
+            Trigger::Signal => "signal",
+            Trigger::Command => "command",
+            Trigger::Watcher(_) => "file change",
+        };
+        match result {
+            Ok(applied) => {
+                self.publish(|running| running.history.reloads_applied += 1);
+                info!(generation = applied.generation, by, "reloaded");
+            }
+            Err(error) => {
+                let error = one_line(error);
+                error!(by, error, "reload rejected; the old configuration keeps serving");
+                self.publish(|running| {
+                    running.history.reloads_rejected += 1;
+                    running.history.last_reload =
+                        LastReload { ok: false, at: unix_seconds(), error: Some(error) };
+                });
+            }
+        }
+    }
+
+    /// The watcher is quicker than a person, whose `reload` should still say what the edit did.
+    fn account_for(&mut self, applied: Applied, trigger: &Trigger) -> Applied {
+        let earlier =
+            self.unreported.take().filter(|it| it.new.loaded.source == applied.new.loaded.source);
+        match (trigger, earlier) {
+            (Trigger::Command, Some(earlier)) => {
+                Applied { old: earlier.old, by_watcher: true, ..applied }
+            }
+            (Trigger::Watcher(_), earlier) => {
+                self.unreported.insert(earlier.unwrap_or(applied)).clone()
+            }
+            _ => applied,
+        }
+    }
+}
+
+/// An error for the log, where a source line has no place.
+pub fn one_line(error: &anyhow::Error) -> String {
+    error.downcast_ref::<Problems>().map_or_else(|| format!("{error:#}"), Problems::one_line)
+}

@@ -1,0 +1,161 @@
+//! Starting: afresh, or by taking over from the process before an upgrade.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use arc_swap::ArcSwap;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::sync::mpsc;
+use tracing::info;
+
+use super::event::{self, Event};
+use super::sockets::Sockets;
+use super::{Control, Options, admin, systemd, upgrade};
+use crate::clock::unix_seconds;
+use crate::config::{Config, Loaded, Source};
+use crate::proxy::Workers;
+use crate::report::{History, Running, StatusServer, Version};
+use crate::{log, sys};
+
+const EVENT_BACKLOG: usize = 64;
+/// Half a megabyte of kernel memory.
+const RESERVED_DESCRIPTORS: u64 = 65_536;
+
+pub type Events = (mpsc::Sender<Event>, mpsc::Receiver<Event>);
+
+/// Runs the balancer in the foreground, until it is stopped or has handed over.
+pub fn run(options: Options) -> Result<()> {
+    let passed = sys::take_passed_descriptors();
+    raise_descriptor_limit();
+    reserve_descriptors(RESERVED_DESCRIPTORS);
+    let events = mpsc::channel(EVENT_BACKLOG);
+    event::forward_signals(events.0.clone()).context("cannot handle signals")?;
+    log::start();
+
+    // One lasting thread builds rings and reports, so that the number of threads never changes.
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .thread_name("builder")
+        .max_blocking_threads(1)
+        .thread_keep_alive(Duration::from_secs(u32::MAX.into()))
+        .build()?;
+    let result = runtime.block_on(async {
+        let control = match upgrade::predecessor()? {
+            Some(channel) => Control::take_over(options, events, channel).await?,
+            None => Control::start(options, events, passed).await?,
+        };
+        let _watchdog =
+            super::spawn(systemd::attend(control.running.clone(), control.workers.clone()));
+        control.serve().await;
+        Ok(())
+    });
+    log::flush();
+    runtime.shutdown_background();
+    result
+}
+
+impl Control {
+    async fn start(
+        options: Options,
+        events: Events,
+        passed: Vec<(OwnedFd, String)>,
+    ) -> Result<Self> {
+        let loaded = Config::parse(Source::read(&options.file)?)?;
+        let (workers, nothing) = (loaded.config.workers.count(), Loaded::empty());
+        let mut control = Self::new(options, events, workers, nothing, Sockets::inherit(passed))?;
+        let build = move || Version::build(loaded, |_| None);
+        let prepared = control.prepare(tokio::task::spawn_blocking(build).await?).await?;
+        control.admin.bind(control.options.admin_socket.as_deref())?;
+
+        control.publish(|running| running.history.started_at = unix_seconds());
+        control.swap(prepared);
+        control.begin("started").await;
+        if let Some(demo) = &control.options.demo {
+            log::flush();
+            std::io::stdout().write_all(demo.welcome.as_bytes())?;
+        }
+        Ok(control)
+    }
+
+    /// A control thread with workers, that serves nothing yet.
+    pub(super) fn new(
+        options: Options,
+        (sender, events): Events,
+        workers: usize,
+        loaded: Loaded,
+        sockets: Sockets,
+    ) -> Result<Self> {
+        let running = Arc::new(ArcSwap::from_pointee(Running {
+            loaded: Arc::new(loaded),
+            listeners: Default::default(),
+            pools: Default::default(),
+            workers,
+            is_stopping: false,
+            history: History::default(),
+        }));
+        let workers = Workers::start(workers).context("cannot start the workers")?;
+        Ok(Self {
+            binary: own_path()?,
+            admin: admin::Server::new(
+                &options.file,
+                running.clone(),
+                workers.clone(),
+                sender.clone(),
+            ),
+            status_server: StatusServer::new(running.clone(), workers.clone()),
+            status_tasks: BTreeMap::new(),
+            health_tasks: BTreeMap::new(),
+            watcher: None,
+            unreported: None,
+            options,
+            running,
+            workers,
+            sockets,
+            events,
+            sender,
+        })
+    }
+
+    /// Opens the doors, and tells the world.
+    pub(super) async fn begin(&mut self, what: &str) {
+        self.open_doors().await;
+        self.admin.serve();
+        let running = self.running.load();
+        let (version, file) = (env!("CARGO_PKG_VERSION"), running.loaded.source.name());
+        let (pid, workers) = (std::process::id(), running.workers);
+        info!(version, pid, workers, file, generation = running.history.generation, "{what}");
+        systemd::ready(&running);
+    }
+}
+
+/// The path that this process was started by. Links are not followed, for an upgrade is often a
+/// link that points elsewhere.
+fn own_path() -> Result<PathBuf> {
+    let running = std::env::current_exe().context("cannot find the path of this program")?;
+    let called = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    let search = std::env::var_os("PATH").unwrap_or_default();
+    let candidates: Vec<PathBuf> = match called.parent() {
+        Some(parent) if parent != Path::new("") => vec![called],
+        _ => std::env::split_paths(&search).map(|folder| folder.join(&called)).collect(),
+    };
+    let is_this = |path: &PathBuf| path.canonicalize().is_ok_and(|real| real == running);
+    Ok(std::path::absolute(candidates.into_iter().find(is_this).unwrap_or(running))?)
+}
+
+/// Services get 1,024 descriptors unless they ask for the rest.
+fn raise_descriptor_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+}
+
+/// Grows the kernel's table of descriptors now. In a process with threads, each doubling stalls
+/// the thread that causes it for tens of milliseconds.
+pub fn reserve_descriptors(count: u64) {
+    let highest = count.min(getrlimit(Resource::Nofile).current.unwrap_or(count)).saturating_sub(1);
+    rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), highest as i32).ok();
+}

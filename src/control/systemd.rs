@@ -1,0 +1,102 @@
+//! Telling systemd what happens. Without systemd, all of this does nothing.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use sd_notify::NotifyState::{self, FdName, FdStore, FdStoreRemove, Status};
+use socket2::Socket;
+use tokio::time::{sleep, timeout};
+use tracing::{error, warn};
+
+use crate::config::Endpoint;
+use crate::log::REPEATS;
+use crate::placement::md5;
+use crate::proxy::Workers;
+use crate::report::{Running, Shared};
+use crate::text::count;
+
+const STATUS_INTERVAL: Duration = Duration::from_secs(5);
+/// systemd takes no message longer than a page.
+const LONGEST_STATUS: usize = 400;
+
+pub fn is_present() -> bool {
+    std::env::var_os("NOTIFY_SOCKET").is_some()
+}
+
+fn notify(states: &[NotifyState]) {
+    report(sd_notify::notify(states));
+}
+
+fn report(result: std::io::Result<()>) {
+    if let Err(error) = result {
+        warn!(target: REPEATS, %error, "cannot notify systemd");
+    }
+}
+
+pub fn ready(running: &Running) {
+    if is_present() {
+        notify(&[NotifyState::Ready, Status(&status_line(running))]);
+    }
+}
+
+/// [`ready`] must follow, also after a rejected file.
+pub fn reloading() {
+    if let Ok(now) = NotifyState::monotonic_usec_now() {
+        notify(&[NotifyState::Reloading, now]);
+    }
+}
+
+pub fn stopping() {
+    notify(&[NotifyState::Stopping]);
+}
+
+pub fn hand_over_to(pid: u32) {
+    notify(&[NotifyState::MainPid(pid)]);
+}
+
+/// A name may hold no colon, so an address cannot be one.
+pub fn store_name(endpoint: &Endpoint) -> String {
+    format!("ringway-{:032x}", u128::from_le_bytes(md5(endpoint.to_string().as_bytes())))
+}
+
+/// systemd passes over sockets that it already holds.
+pub fn store(endpoint: &Endpoint, sockets: &[Arc<Socket>]) {
+    for sockets in sockets.chunks(64).filter(|_| is_present()) {
+        let fds: Vec<_> = sockets.iter().map(|socket| socket.as_fd()).collect();
+        report(sd_notify::notify_with_fds(&[FdStore, FdName(&store_name(endpoint))], &fds));
+    }
+}
+
+pub fn forget(endpoint: &Endpoint) {
+    notify(&[FdStoreRemove, FdName(&store_name(endpoint))]);
+}
+
+/// Keeps the status line fresh, and feeds the watchdog for as long as every worker answers.
+pub async fn attend(running: Shared, workers: Workers) {
+    let watchdog = sd_notify::watchdog_enabled();
+    let interval = watchdog.map_or(STATUS_INTERVAL, |limit| STATUS_INTERVAL.min(limit / 3));
+    while is_present() {
+        let alive = timeout(interval, workers.ping()).await == Ok(true);
+        let line = status_line(&running.load());
+        match (alive, watchdog) {
+            (true, Some(_)) => notify(&[NotifyState::Watchdog, Status(&line)]),
+            (true, None) => notify(&[Status(&line)]),
+            (false, _) => error!(target: REPEATS, "a worker does not answer"),
+        }
+        sleep(interval).await;
+    }
+}
+
+fn status_line(running: &Running) -> String {
+    let counts = running.pools.current.values().map(|pool| pool.serving());
+    let (up, all) = counts.fold((0, 0), |sum, (up, all)| (sum.0 + up, sum.1 + all));
+    let (generation, connections) =
+        (running.history.generation, count(running.connections(), "connection"));
+    let mut line = format!("generation {generation}, {connections}, {up} of {all} backends up");
+    if let Some(error) = &running.history.last_reload.error {
+        line = format!("{line}; last reload rejected: {}", error.replace('\n', " "));
+    }
+    line.truncate(line.floor_char_boundary(LONGEST_STATUS));
+    line
+}

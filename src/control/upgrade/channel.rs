@@ -1,0 +1,121 @@
+//! Frames of JSON, with descriptors, over a unix socket.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::net::Shutdown;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use anyhow::{Result, ensure};
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
+};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use socket2::SockRef;
+use tokio::io::{AsyncWriteExt, Interest};
+use tokio::net::UnixStream;
+
+/// Set for a process whose standard input is the channel.
+pub const VARIABLE: &str = "RINGWAY_HANDOVER";
+/// What one `SCM_RIGHTS` message holds.
+pub const MOST_DESCRIPTORS: usize = 253;
+const LONGEST_FRAME: usize = 1 << 30;
+
+pub struct Channel {
+    stream: UnixStream,
+    /// A frame so far. It is kept here, so that a time-out in the middle of one loses nothing.
+    partial: Vec<u8>,
+    fds: Vec<OwnedFd>,
+}
+
+/// The channel to the process that started this one for an upgrade, if one did.
+pub fn predecessor() -> Result<Option<Channel>> {
+    if std::env::var_os(VARIABLE).is_none() {
+        return Ok(None);
+    }
+    let channel = Channel::new(io::stdin().as_fd().try_clone_to_owned()?)?;
+    rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
+    Ok(Some(channel))
+}
+
+impl Channel {
+    pub fn new(socket: OwnedFd) -> io::Result<Self> {
+        SockRef::from(&socket).set_nonblocking(true)?;
+        Ok(Self {
+            stream: UnixStream::from_std(socket.into())?,
+            partial: Vec::new(),
+            fds: Vec::new(),
+        })
+    }
+
+    /// A frame is its length, as four bytes with the least significant first, and then its JSON.
+    pub async fn send(&mut self, message: &impl Serialize, fds: &[BorrowedFd<'_>]) -> Result<()> {
+        let mut frame = vec![0; 4];
+        serde_json::to_writer(&mut frame, message)?;
+        let length = u32::try_from(frame.len() - 4)?;
+        frame[..4].copy_from_slice(&length.to_le_bytes());
+
+        let first = self.stream.async_io(Interest::WRITABLE, || {
+            let mut space =
+                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MOST_DESCRIPTORS))];
+            let mut control = SendAncillaryBuffer::new(&mut space);
+            if !fds.is_empty() && !control.push(SendAncillaryMessage::ScmRights(fds)) {
+                return Err(io::Error::other("too many descriptors for one frame"));
+            }
+            Ok(sendmsg(&self.stream, &[IoSlice::new(&frame)], &mut control, SendFlags::NOSIGNAL)?)
+        });
+        let sent = first.await?;
+        Ok(self.stream.write_all(&frame[sent..]).await?)
+    }
+
+    /// `None` at the end of the stream.
+    pub async fn receive<T: DeserializeOwned>(&mut self) -> Result<Option<(T, Vec<OwnedFd>)>> {
+        loop {
+            let length =
+                self.partial.first_chunk().map_or(0, |it| u32::from_le_bytes(*it) as usize);
+            ensure!(length <= LONGEST_FRAME, "what came is not a hand-over frame");
+            match 4 + length - self.partial.len() {
+                0 => break,
+                missing if self.read(missing).await? => {}
+                _ => return Ok(None),
+            }
+        }
+        let frame = std::mem::take(&mut self.partial);
+        Ok(Some((serde_json::from_slice(&frame[4..])?, std::mem::take(&mut self.fds))))
+    }
+
+    /// Reads no more than `most` bytes, so that the next frame's descriptors stay with it. Returns
+    /// whether there were any.
+    async fn read(&mut self, most: usize) -> io::Result<bool> {
+        let mut bytes = vec![0; most.min(1 << 18)];
+        let read = self.stream.async_io(Interest::READABLE, || {
+            let mut space =
+                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MOST_DESCRIPTORS))];
+            let mut control = RecvAncillaryBuffer::new(&mut space);
+            let buffers = &mut [IoSliceMut::new(&mut bytes)];
+            let got = recvmsg(&self.stream, buffers, &mut control, RecvFlags::CMSG_CLOEXEC)?;
+            for message in control.drain() {
+                if let RecvAncillaryMessage::ScmRights(fds) = message {
+                    self.fds.extend(fds);
+                }
+            }
+            match got.flags.contains(ReturnFlags::CTRUNC) {
+                true => Err(io::Error::from_raw_os_error(libc::EMFILE)),
+                false => Ok(got.bytes),
+            }
+        });
+        let count = match read.await {
+            Err(error) if error.kind() == io::ErrorKind::ConnectionReset => 0,
+            count => count?,
+        };
+        self.partial.extend_from_slice(&bytes[..count]);
+        Ok(count > 0)
+    }
+
+    /// From now on the other side's writes fail. What it has written can still be read, so both
+    /// sides agree on whether its last word counts.
+    pub fn refuse_more(&self) {
+        SockRef::from(&self.stream).shutdown(Shutdown::Read).ok();
+    }
+}

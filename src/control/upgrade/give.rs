@@ -1,0 +1,282 @@
+//! The old process's side. Until the new one confirms, it has changed nothing and can go on.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::process::{Child, Command};
+use tokio::time::{Instant, timeout};
+use tracing::{error, info};
+
+use super::channel::{self, Channel, MOST_DESCRIPTORS};
+use super::{Answer, Offer, Setup, VERSION};
+use crate::clock::Time;
+use crate::config::Source;
+use crate::control::event::{Event, Manner, Reply};
+use crate::control::{Control, systemd};
+use crate::pool::Pool;
+use crate::proxy::{Frozen, Listener};
+use crate::report::{Known, Running};
+use crate::{dial, log};
+
+/// For the new process to start and build its rings, while traffic flows. A large file adds to it.
+const PREPARE_TIMEOUT: Duration = Duration::from_secs(10);
+const PREPARE_TIME_FOR_A_BYTE: Duration = Duration::from_micros(5);
+/// The longest that connections stand still for a new process that hangs. Each adds to it.
+const FROZEN_TIMEOUT: Duration = Duration::from_secs(2);
+const FROZEN_TIME_FOR_A_CONNECTION: Duration = Duration::from_micros(100);
+const EXIT_WAIT: Duration = Duration::from_secs(1);
+/// Two sockets and two pipes.
+const MOST_FOR_A_CONNECTION: usize = 6;
+
+/// The listeners and pools that are handed over, held so that none ends half way.
+struct Cast {
+    listeners: Vec<Arc<Listener>>,
+    pools: Vec<Arc<Pool>>,
+}
+
+impl Control {
+    /// `Break` means that another process has taken over.
+    pub(in crate::control) async fn upgrade(
+        &mut self,
+        reply: Option<Reply<u32>>,
+    ) -> ControlFlow<()> {
+        self.admin.set_upgrading(true);
+        let result = self.hand_over().await;
+        if let Err(error) = &result {
+            error!(error = format!("{error:#}"), "upgrade failed; this process keeps serving");
+        }
+        let successor = result.as_ref().ok().copied();
+        if let Some(reply) = reply {
+            reply.send(result.context("upgrade failed, and the old process keeps serving")).ok();
+        }
+        let Some(successor) = successor else {
+            self.admin.set_upgrading(false);
+            return ControlFlow::Continue(());
+        };
+        self.pass_on_events(successor);
+        self.admin.finish().await;
+        timeout(EXIT_WAIT, self.status_server.idle()).await.ok();
+        self.pass_on_events(successor);
+        ControlFlow::Break(())
+    }
+
+    async fn hand_over(&mut self) -> Result<u32> {
+        ensure!(
+            std::process::id() != 1,
+            "ringway is process 1, and its exit would end the container; replace the container instead"
+        );
+        ensure!(self.options.demo.is_none(), "the demo's backends cannot be handed over");
+        info!(binary = %self.binary.display(), "upgrading");
+        let (mut child, mut channel) = self.start_successor()?;
+
+        let mut frozen = None;
+        let (pid, paused_at) = match self.negotiate(&mut channel, &mut frozen).await {
+            Ok(outcome) => outcome,
+            Err(error) => {
+                // It can no longer confirm, and so will never touch a connection.
+                channel.refuse_more();
+                drop(frozen);
+                return Err(explain(error, &mut channel, &mut child).await);
+            }
+        };
+
+        systemd::hand_over_to(pid);
+        drop(channel);
+        self.admin.stop_accepting();
+        self.status_tasks.clear();
+        self.health_tasks.clear();
+        self.watcher = None;
+        let connections = frozen.as_ref().map_or(0, Frozen::len);
+        info!(pid, connections, pause_ms = paused_at.elapsed().as_millis() as u64, "handed over");
+        frozen.into_iter().for_each(Frozen::abandon);
+        Ok(pid)
+    }
+
+    fn start_successor(&self) -> Result<(Child, Channel)> {
+        let (ours, theirs) = UnixStream::pair()?;
+        let mut command = Command::new(&self.binary);
+        command
+            .args(std::env::args_os().skip(1))
+            .env(channel::VARIABLE, "1")
+            .stdin(OwnedFd::from(theirs));
+        // These name this process; without the first, the watchdog is the new one's to feed.
+        for stale in ["WATCHDOG_PID", "LISTEN_PID", "LISTEN_FDS", "LISTEN_FDNAMES"] {
+            command.env_remove(stale);
+        }
+        let channel = Channel::new(ours.into())?;
+        let cannot =
+            |error| anyhow!("cannot start {}: {}", self.binary.display(), dial::reason(&error));
+        Ok((command.spawn().map_err(cannot)?, channel))
+    }
+
+    /// Returns the new process's id, and when the connections stopped.
+    async fn negotiate(
+        &self,
+        channel: &mut Channel,
+        frozen: &mut Option<Frozen>,
+    ) -> Result<(u32, Instant)> {
+        let (running, routes_since) = (self.running.load_full(), Time::now());
+        let (setup, cast) = self.setup(&running);
+        let size: usize = setup.sources.iter().map(|source| source.text().len()).sum();
+        let patience = PREPARE_TIMEOUT + PREPARE_TIME_FOR_A_BYTE * size as u32;
+        let prepare = async {
+            self.send_setup(channel, setup, &cast).await?;
+            hear(channel).await
+        };
+        let Answer::Ready { pid } = timeout(patience, prepare).await.map_err(|_| Hung)?? else {
+            bail!("the new process spoke out of turn");
+        };
+
+        let paused_at = Instant::now();
+        let freeze = timeout(FROZEN_TIMEOUT, self.workers.freeze()).await;
+        let frozen = frozen.insert(freeze.context("a worker does not answer")?);
+        let patience = FROZEN_TIMEOUT + FROZEN_TIME_FOR_A_CONNECTION * frozen.len() as u32;
+        let finish = async {
+            send_state(channel, &running, &cast, frozen, routes_since).await?;
+            hear(channel).await
+        };
+        let answer = match timeout(patience, finish).await {
+            Ok(answer) => answer?,
+            // It may have confirmed at the last moment, and then it has begun.
+            Err(_) => {
+                channel.refuse_more();
+                hear(channel).await.map_err(|_| Hung)?
+            }
+        };
+        ensure!(matches!(answer, Answer::Confirm), "the new process spoke out of turn");
+        Ok((pid, paused_at))
+    }
+
+    fn setup(&self, running: &Running) -> (Setup, Cast) {
+        let mut sources = vec![running.loaded.source.clone()];
+        let (listener_sources, listeners) = index(&running.listeners, &mut sources);
+        let (pool_sources, pools) = index(&running.pools, &mut sources);
+        let setup = Setup {
+            sources,
+            listeners: listener_sources,
+            pools: pool_sources,
+            borrowed: self.sockets.borrowed.clone(),
+            connections: running.connections(),
+        };
+        (setup, Cast { listeners, pools })
+    }
+
+    async fn send_setup(&self, channel: &mut Channel, setup: Setup, cast: &Cast) -> Result<()> {
+        channel.send(&Offer::Hello { version: VERSION }, &[]).await?;
+        channel.send(&Offer::Setup(setup), &[]).await?;
+        for sockets in self.sockets.all().collect::<Vec<_>>().chunks(MOST_DESCRIPTORS) {
+            let (addresses, fds): (_, Vec<_>) =
+                sockets.iter().map(|(at, it)| ((*at).clone(), it.as_fd())).unzip();
+            channel.send(&Offer::Sockets(addresses), &fds).await?;
+        }
+        if let Some((path, socket)) = &self.admin.socket {
+            channel.send(&Offer::Admin(path.clone()), &[socket.as_fd()]).await?;
+        }
+        // A large route table goes now; only what changes meanwhile adds to the pause.
+        send_routes(channel, cast, Time::default()).await?;
+        channel.send(&Offer::Prepare, &[]).await
+    }
+
+    /// What was asked of this process while it was busy is for its successor to do. Commands ask
+    /// again by themselves.
+    fn pass_on_events(&mut self, successor: u32) {
+        while let Ok(event) = self.events.try_recv() {
+            let signal = match event {
+                Event::Signal(signal) => Signal::from_named_raw(signal),
+                Event::Stop(Manner::Graceful) => Some(Signal::TERM),
+                Event::Stop(Manner::AtOnce) => Some(Signal::INT),
+                _ => None,
+            };
+            if let Some((pid, signal)) = Pid::from_raw(successor as i32).zip(signal) {
+                kill_process(pid, signal).ok();
+            }
+        }
+    }
+}
+
+/// The items, and for each name the index of its file in `sources`, which grows as needed.
+fn index<T>(
+    known: &Known<T>,
+    sources: &mut Vec<Source>,
+) -> (BTreeMap<Arc<str>, usize>, Vec<Arc<T>>) {
+    let mut place = |source: &Source| {
+        sources.iter().position(|known| known == source).unwrap_or_else(|| {
+            sources.push(source.clone());
+            sources.len() - 1
+        })
+    };
+    known.all().map(|(name, it, source)| ((name.clone(), source.map_or(0, &mut place)), it)).unzip()
+}
+
+async fn send_routes(channel: &mut Channel, cast: &Cast, since: Time) -> Result<()> {
+    for pool in &cast.pools {
+        for routes in pool.save_routes(since) {
+            channel.send(&Offer::Routes { pool: pool.name().clone(), routes }, &[]).await?;
+        }
+    }
+    Ok(())
+}
+
+async fn send_state(
+    channel: &mut Channel,
+    running: &Running,
+    cast: &Cast,
+    frozen: &Frozen,
+    routes_since: Time,
+) -> Result<()> {
+    send_routes(channel, cast, routes_since).await?;
+    for pool in &cast.pools {
+        channel.send(&Offer::Pool { name: pool.name().clone(), state: pool.save() }, &[]).await?;
+    }
+    for listener in &cast.listeners {
+        let (name, state) = (listener.name.clone(), listener.save(Time::now()));
+        channel.send(&Offer::Listener { name, state }, &[]).await?;
+    }
+    let mut connections = frozen.connections().peekable();
+    while connections.peek().is_some() {
+        let (mut saved, mut fds) = (Vec::new(), Vec::<BorrowedFd>::new());
+        while fds.len() + MOST_FOR_A_CONNECTION <= MOST_DESCRIPTORS
+            && let Some(connection) = connections.next()
+        {
+            saved.push(connection.save(&mut fds));
+        }
+        channel.send(&Offer::Connections(saved), &fds).await?;
+    }
+    let (history, dropped, events) =
+        (running.history.clone(), log::dropped(), log::recent_events());
+    channel.send(&Offer::Finish { history, dropped, events }, &[]).await
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the new process did not answer in time")]
+struct Hung;
+
+#[derive(Debug, thiserror::Error)]
+#[error("the new process refused: {0}")]
+struct Refused(String);
+
+async fn hear(channel: &mut Channel) -> Result<Answer> {
+    match channel.receive().await?.context("the new process closed the channel")? {
+        (Answer::Failed(reason), _) => Err(Refused(reason).into()),
+        (answer, _) => Ok(answer),
+    }
+}
+
+/// Ends the new process, and finds the best account of what went wrong.
+async fn explain(error: anyhow::Error, channel: &mut Channel, child: &mut Child) -> anyhow::Error {
+    let last_word = hear(channel).await.err().filter(|error| error.is::<Refused>());
+    let is_clear = error.is::<Hung>() || error.is::<Refused>();
+    let exit = timeout(if is_clear { Duration::ZERO } else { EXIT_WAIT }, child.wait()).await;
+    child.kill().await.ok();
+    match (last_word, exit) {
+        (Some(refusal), _) => refusal,
+        (_, Ok(Ok(status))) if !is_clear => anyhow!("the new process ended early ({status})"),
+        _ => error,
+    }
+}

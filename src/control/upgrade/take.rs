@@ -1,0 +1,188 @@
+//! The new process's side. It rebuilds what the old one runs, and then reloads to the file.
+
+use std::collections::HashMap;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use tokio::time::timeout;
+
+use super::channel::Channel;
+use super::{Answer, Offer, Setup, VERSION};
+use crate::clock::Time;
+use crate::config::{Config, Loaded, Source};
+use crate::control::apply::Prepared;
+use crate::control::reload::one_line;
+use crate::control::sockets::Sockets;
+use crate::control::start::{Events, reserve_descriptors};
+use crate::control::{Control, Options};
+use crate::log;
+use crate::pool::{Blueprint, Pool};
+use crate::proxy::{Held, Listener, Routes};
+use crate::report::{Known, Version};
+
+/// The old process closes the channel once systemd knows of this one.
+const FAREWELL_WAIT: Duration = Duration::from_secs(2);
+
+/// Everything by name, held so that what has been removed lives until its connections come.
+struct Cast {
+    listeners: HashMap<Arc<str>, Arc<Listener>>,
+    pools: HashMap<Arc<str>, Arc<Pool>>,
+}
+
+impl Control {
+    pub(in crate::control) async fn take_over(
+        options: Options,
+        events: Events,
+        mut channel: Channel,
+    ) -> Result<Self> {
+        let (mut control, cast, prepared, held) =
+            match Self::receive(options, events, &mut channel).await {
+                Ok(received) => received,
+                Err(error) => {
+                    channel.send(&Answer::Failed(one_line(&error)), &[]).await.ok();
+                    return Err(error);
+                }
+            };
+        channel.send(&Answer::Confirm, &[]).await.context("the old process has given up")?;
+
+        for pool in cast.pools.into_values() {
+            control.tended(pool);
+        }
+        control.swap(prepared);
+        held.release();
+        timeout(FAREWELL_WAIT, channel.receive::<Offer>()).await.ok();
+        control.begin("took over").await;
+        Ok(control)
+    }
+
+    /// Does all that can fail.
+    async fn receive(
+        options: Options,
+        events: Events,
+        channel: &mut Channel,
+    ) -> Result<(Self, Cast, Prepared, Held)> {
+        let (Offer::Hello { version }, _) = next(channel).await? else { bail!(OUT_OF_TURN) };
+        ensure!(
+            version == VERSION,
+            "hand-over version {version} is unknown; this binary reads {VERSION}"
+        );
+        let (Offer::Setup(setup), _) = next(channel).await? else { bail!(OUT_OF_TURN) };
+        reserve_descriptors(4 * setup.connections as u64);
+
+        let loaded = Config::parse(Source::read(&options.file)?)?;
+        let workers = loaded.config.workers.count();
+        let mut control = Self::new(options, events, workers, Loaded::empty(), Sockets::default())?;
+        let cast = control.rebuild(setup)?;
+        loop {
+            match next(channel).await? {
+                (Offer::Sockets(addresses), fds) => {
+                    ensure!(addresses.len() == fds.len(), "a listening socket is missing");
+                    addresses
+                        .into_iter()
+                        .zip(fds)
+                        .for_each(|(at, fd)| control.sockets.insert(at, fd.into()));
+                }
+                (Offer::Admin(path), mut fds) => {
+                    control.admin.socket = fds.pop().map(|fd| (path, fd.into()))
+                }
+                (Offer::Routes { pool, routes }, _) => {
+                    find(&cast.pools, &pool)?.restore_routes(routes)
+                }
+                (Offer::Prepare, _) => break,
+                _ => bail!(OUT_OF_TURN),
+            }
+        }
+        let version =
+            Version::build(loaded, |name| cast.pools.get(name).map(|pool| pool.blueprint()));
+        let prepared = control.prepare(version).await?;
+        channel.send(&Answer::Ready { pid: std::process::id() }, &[]).await?;
+
+        let held = control.receive_state(channel, &cast).await?;
+        Ok((control, cast, prepared, held))
+    }
+
+    /// Makes the old process's pools and listeners, from the files that it made them from.
+    fn rebuild(&mut self, setup: Setup) -> Result<Cast> {
+        let mut files =
+            setup.sources.into_iter().map(Config::parse).collect::<Result<Vec<_>, _>>()?;
+        let file = |index: &usize| files.get(*index).context("a file is missing");
+        let mut cast = Cast { listeners: HashMap::new(), pools: HashMap::new() };
+        let (mut listeners, mut pools) = (Known::default(), Known::default());
+
+        for (name, index) in &setup.pools {
+            let settings = file(index)?.config.pools.get(&**name).context("a pool is missing")?;
+            let pool = Pool::new(
+                name.clone(),
+                Blueprint::new(settings.clone(), None),
+                Vec::new(),
+                Time::now(),
+            );
+            if *index > 0 {
+                pool.retire(Time::now());
+            }
+            pools.insert(name.clone(), &pool, (*index > 0).then_some(&file(index)?.source));
+            cast.pools.insert(name.clone(), pool);
+        }
+        for (name, index) in &setup.listeners {
+            let settings =
+                file(index)?.config.listeners.get(&**name).context("a listener is missing")?;
+            let routes = Routes::new(settings.clone(), |name| cast.pools.get(name).cloned());
+            let listener = Listener::new(name.clone(), routes);
+            listeners.insert(name.clone(), &listener, (*index > 0).then_some(&file(index)?.source));
+            cast.listeners.insert(name.clone(), listener);
+        }
+
+        let loaded = Arc::new(files.drain(..).next().context("the running file is missing")?);
+        self.sockets.borrowed = setup.borrowed;
+        self.publish(|running| {
+            (running.loaded, running.listeners, running.pools) = (loaded, listeners, pools)
+        });
+        Ok(cast)
+    }
+
+    /// The part during which connections stand still.
+    async fn receive_state(&mut self, channel: &mut Channel, cast: &Cast) -> Result<Held> {
+        let (mut restored, mut connections) = (HashMap::new(), Vec::new());
+        loop {
+            let (offer, fds) = next(channel).await?;
+            let now = Time::now();
+            match offer {
+                Offer::Routes { pool, routes } => find(&cast.pools, &pool)?.restore_routes(routes),
+                Offer::Pool { name, state } => {
+                    restored.insert(name.clone(), find(&cast.pools, &name)?.restore(state, now));
+                }
+                Offer::Listener { name, state } => find(&cast.listeners, &name)?.restore(state),
+                Offer::Connections(saved) => {
+                    let mut fds = fds.into_iter();
+                    for saved in saved {
+                        let connection = saved.restore(&mut fds, &cast.listeners, &restored, now);
+                        connections.push(connection.context("a connection is incomplete")?);
+                    }
+                }
+                Offer::Finish { mut history, dropped, events } => {
+                    history.upgrades += 1;
+                    self.publish(|running| running.history = history);
+                    log::restore(dropped, events);
+                    return self
+                        .workers
+                        .adopt(connections)
+                        .await
+                        .context("cannot watch the connections");
+                }
+                _ => bail!(OUT_OF_TURN),
+            }
+        }
+    }
+}
+
+const OUT_OF_TURN: &str = "the old process spoke out of turn";
+
+async fn next(channel: &mut Channel) -> Result<(Offer, Vec<OwnedFd>)> {
+    channel.receive().await?.context("the old process closed the channel")
+}
+
+fn find<'a, T>(all: &'a HashMap<Arc<str>, T>, name: &str) -> Result<&'a T> {
+    all.get(name).with_context(|| format!("`{name}` was not announced"))
+}

@@ -1,0 +1,56 @@
+//! Starting a connection to a backend, for clients and for checks alike.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+use socket2::{Domain, Socket, Type};
+
+use crate::config::Endpoint;
+use crate::sys;
+
+/// A non-blocking socket that can reach `to`, bound to `source` if there is one.
+pub fn socket(to: &Endpoint, source: Option<IpAddr>) -> io::Result<Socket> {
+    let domain = to.tcp().map_or(Domain::UNIX, Domain::for_address);
+    let socket = Socket::new(domain, Type::STREAM.nonblocking(), None)?;
+    if let Some(source) = source {
+        // Left to `connect`, a port can serve every backend; chosen by `bind`, only one.
+        sys::defer_port_choice(&socket)?;
+        socket.bind(&SocketAddr::new(source, 0).into())?;
+    }
+    Ok(socket)
+}
+
+/// Starts to connect; the socket becomes writable when that has ended.
+pub fn connect(socket: &Socket, to: &Endpoint) -> io::Result<()> {
+    match socket.connect(&to.to_sockaddr()?) {
+        Err(error) if error.raw_os_error() == Some(libc::EINPROGRESS) => Ok(()),
+        result => result,
+    }
+}
+
+/// What an error says of the backend.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Blame {
+    Backend,
+    /// Nothing: its backlog is full, or this process is out of descriptors or memory. That may
+    /// pass in a moment.
+    Busy,
+    /// Nothing: there is no source address or port to reach it from.
+    NoPort,
+}
+
+pub fn blame(error: &io::Error) -> Blame {
+    match error.raw_os_error() {
+        Some(libc::EAGAIN | libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM) => {
+            Blame::Busy
+        }
+        Some(libc::EADDRNOTAVAIL | libc::EADDRINUSE) => Blame::NoPort,
+        _ => Blame::Backend,
+    }
+}
+
+/// An error in the words of the system, without its number.
+pub fn reason(error: &io::Error) -> String {
+    let text = error.to_string();
+    text.split(" (os error").next().unwrap_or_default().to_lowercase()
+}

@@ -1,0 +1,37 @@
+//! ringway is a layer-4 balancer for Linux: it takes a key from each connection, places the key on
+//! a hash ring with bounded loads, and splices bytes to that backend.
+//!
+//! Its interface is the command line and the configuration file. The library has one stable item,
+//! [`main`]; `docs/architecture.md` is the map of the rest.
+
+mod accept;
+mod cli;
+mod clock;
+mod config;
+mod control;
+mod dial;
+mod health;
+mod log;
+mod placement;
+mod pool;
+mod preread;
+mod proxy;
+mod report;
+mod sys;
+mod text;
+mod traffic;
+
+pub use cli::main;
+
+/// For this repository's own tests, benchmarks and fuzz targets. The feature that turns it on is
+/// not part of the interface, and what is here may change in any release.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::clock::Time;
+    pub use crate::config::{Config, Source, nginx};
+    pub use crate::control::admin::Request as AdminRequest;
+    pub use crate::placement::{Algorithm, Bound, Layout, Member, md5};
+    pub use crate::pool::{Blueprint, Pool, Request};
+    pub use crate::preread::{Scan, first_line, proxy_header, tls_hello};
+}

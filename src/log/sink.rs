@@ -1,0 +1,119 @@
+//! A bounded buffer of lines, and the thread that writes them out.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+use rustix::event::{PollFd, PollFlags, poll};
+use tracing::warn;
+
+use super::REPEATS;
+
+/// About 10,000 access lines.
+const CAPACITY: usize = 2 << 20;
+/// Under load the writer gathers lines this long, so that workers seldom have to wake it.
+const GATHER: Duration = Duration::from_millis(5);
+
+pub struct Sink(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    state: Mutex<State>,
+    filled: Condvar,
+    emptied: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    lines: Vec<u8>,
+    target: Option<Arc<File>>,
+    is_writing: bool,
+    dropped: u64,
+}
+
+impl Sink {
+    pub fn start(name: &'static str, target: Option<File>) -> Self {
+        let sink = Self(Arc::default());
+        sink.redirect(target);
+        let shared = sink.0.clone();
+        // Without its thread the buffer fills, and lines are counted as dropped.
+        drop(std::thread::Builder::new().name(name.into()).spawn(move || shared.write_out(name)));
+        sink
+    }
+
+    pub fn redirect(&self, target: Option<File>) {
+        self.0.state.lock().target = target.map(Arc::new);
+    }
+
+    pub fn push(&self, line: &str) {
+        let mut state = self.0.state.lock();
+        if state.lines.len() + line.len() > CAPACITY {
+            state.dropped += 1;
+            return;
+        }
+        state.lines.extend_from_slice(line.as_bytes());
+        self.0.filled.notify_one();
+    }
+
+    pub fn dropped(&self) -> u64 {
+        self.0.state.lock().dropped
+    }
+
+    pub fn count_dropped(&self, lines: u64) {
+        self.0.state.lock().dropped += lines;
+    }
+
+    pub fn flush(&self, patience: Duration) {
+        let is_busy = |state: &mut State| state.is_writing || !state.lines.is_empty();
+        self.0.emptied.wait_while_for(&mut self.0.state.lock(), is_busy, patience);
+    }
+}
+
+impl Shared {
+    fn write_out(&self, name: &str) {
+        let mut reported = 0;
+        loop {
+            let mut state = self.state.lock();
+            self.filled.wait_while(&mut state, |state| state.lines.is_empty());
+            let (batch, target) = (std::mem::take(&mut state.lines), state.target.clone());
+            state.is_writing = true;
+            drop(state);
+
+            let mut rest = &batch[..];
+            let result = target.map_or(Ok(()), |file| write_all(&file, &mut rest));
+
+            let mut state = self.state.lock();
+            if result.is_err() {
+                state.dropped += memchr::memchr_iter(b'\n', rest).count() as u64;
+            }
+            let lines = state.dropped - std::mem::replace(&mut reported, state.dropped);
+            state.is_writing = false;
+            drop(state);
+            self.emptied.notify_all();
+            if lines > 0 {
+                let reason = result.err().map_or("its reader is slow".into(), |e| e.to_string());
+                warn!(target: REPEATS, log = name, lines, reason, "log lines dropped");
+            }
+            std::thread::sleep(GATHER);
+        }
+    }
+}
+
+/// On an error, `rest` is what was not written.
+fn write_all(mut file: &File, rest: &mut &[u8]) -> io::Result<()> {
+    while !rest.is_empty() {
+        match file.write(rest) {
+            Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+            Ok(count) => *rest = &rest[count..],
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                // An interrupted wait only means another try.
+                poll(&mut [PollFd::new(&file, PollFlags::OUT)], None).ok();
+            }
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,179 @@
+//! The consistent-hash ring. One ring serves every layout: a layout is a label rule and a hash.
+
+use std::io::Write;
+
+use super::{Algorithm, Member, hash};
+
+/// What sets one system's ring apart from another's.
+#[derive(Clone, Copy)]
+pub struct Style {
+    label: Label,
+    hash: fn(&[u8]) -> u32,
+    /// Who owns a point that two members share.
+    smallest_name_wins: bool,
+}
+
+/// How a member's points follow from its name.
+#[derive(Clone, Copy)]
+enum Label {
+    /// The hash of the name, this separator and an index.
+    Indexed(&'static str),
+    /// The same label, but its MD5 digest gives four points.
+    Digest(&'static str),
+    /// The hash of the host, the port and the previous point.
+    Chained,
+}
+
+impl Style {
+    pub fn of(algorithm: Algorithm) -> Option<Self> {
+        let (label, hash): (_, fn(&[u8]) -> u32) = match algorithm {
+            Algorithm::Ketama => (Label::Digest("-"), hash::ketama),
+            Algorithm::Dubbo => (Label::Digest(""), hash::ketama),
+            Algorithm::Nginx => (Label::Chained, crc32fast::hash),
+            Algorithm::Fnv => (Label::Indexed("&&VN"), hash::fnv),
+            Algorithm::Murmur => (Label::Indexed("&&"), hash::murmur),
+            Algorithm::Crc16 => (Label::Indexed("&&"), hash::crc16),
+            Algorithm::Jdk => (Label::Indexed("&&"), hash::jdk),
+            Algorithm::Md5Fold => (Label::Indexed(""), hash::md5_fold),
+            _ => return None,
+        };
+        let smallest_name_wins = algorithm == Algorithm::Md5Fold;
+        Some(Self { label, hash, smallest_name_wins })
+    }
+
+    fn points(self, name: &str, count: usize, mut emit: impl FnMut(u32)) {
+        match self.label {
+            Label::Indexed(separator) => {
+                indexed(name, separator, count, |label| emit((self.hash)(label)));
+            }
+            // Whole digests only, as in the originals; they have no rule for under four points.
+            Label::Digest(separator) => indexed(name, separator, (count / 4).max(1), |label| {
+                hash::md5_words(label).into_iter().take(count).for_each(&mut emit);
+            }),
+            Label::Chained => {
+                let (host, port) = host_and_port(name);
+                let mut label = [host.as_bytes(), &[0], port.as_bytes(), &[0; 4]].concat();
+                let previous = label.len() - 4;
+                for _ in 0..count {
+                    let point = (self.hash)(&label);
+                    label[previous..].copy_from_slice(&point.to_le_bytes());
+                    emit(point);
+                }
+            }
+        }
+    }
+}
+
+fn indexed(name: &str, separator: &str, count: usize, mut emit: impl FnMut(&[u8])) {
+    let mut label = [name.as_bytes(), separator.as_bytes()].concat();
+    let stem = label.len();
+    for index in 0..count {
+        label.truncate(stem);
+        write!(label, "{index}").expect("a vector takes any write");
+        emit(&label);
+    }
+}
+
+/// Splits a server's name as nginx does.
+fn host_and_port(name: &str) -> (&str, &str) {
+    if let Some(path) = name.strip_prefix("unix:") {
+        return (path, "");
+    }
+    name.rsplit_once(':')
+        .filter(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()))
+        .unwrap_or((name, ""))
+}
+
+#[derive(Clone, Copy)]
+struct Point {
+    value: u32,
+    owner: u32,
+}
+
+pub struct Ring {
+    hash: fn(&[u8]) -> u32,
+    /// Ascending. The loser of a shared point stays behind the winner, so that stepping over a
+    /// member is the same as building the ring without it.
+    points: Box<[Point]>,
+    /// For each value of `hash >> shift`, its first point. This spares most of a binary search's
+    /// cache misses, at no more than two bytes a point.
+    index: Box<[u32]>,
+    shift: u32,
+}
+
+impl Ring {
+    pub fn new(style: Style, members: &[Member], virtual_nodes: u32) -> Self {
+        let mut by_rank: Vec<usize> = (0..members.len()).collect();
+        by_rank.sort_by_key(|&member| &members[member].name);
+        if !style.smallest_name_wins {
+            by_rank.reverse();
+        }
+
+        // A value above a rank sorts as one integer, which is several times faster than a pair.
+        let count = |member: &Member| member.weight as usize * virtual_nodes as usize;
+        let mut ranked = Vec::with_capacity(members.iter().map(count).sum());
+        for (rank, member) in by_rank.iter().map(|&member| &members[member]).enumerate() {
+            style.points(&member.name, count(member), |value| {
+                ranked.push(u64::from(value) << 32 | rank as u64);
+            });
+        }
+        ranked.sort_unstable();
+        let point = |ranked: u64| Point {
+            value: (ranked >> 32) as u32,
+            owner: by_rank[ranked as u32 as usize] as u32,
+        };
+        let points: Box<[Point]> = ranked.into_iter().map(point).collect();
+
+        let highest = points.last().map_or(0, |point| point.value);
+        let index_bits = (points.len() / 2).max(2).ilog2();
+        let shift = (u32::BITS - highest.leading_zeros()).saturating_sub(index_bits);
+        let mut index = vec![0; (highest >> shift) as usize + 2];
+        for point in &points {
+            index[(point.value >> shift) as usize + 1] += 1;
+        }
+        for bucket in 1..index.len() {
+            index[bucket] += index[bucket - 1];
+        }
+        Self { hash: style.hash, points, index: index.into(), shift }
+    }
+
+    /// The position of the first point at or after the key's hash, wrapping around.
+    #[inline]
+    pub fn locate(&self, key: &[u8]) -> usize {
+        let hash = (self.hash)(key);
+        let bucket = (hash >> self.shift) as usize;
+        let Some(&[from, to]) = self.index.get(bucket..bucket + 2) else {
+            return 0;
+        };
+        let near = &self.points[from as usize..to as usize];
+        let at = from as usize + near.partition_point(|point| point.value < hash);
+        if at < self.points.len() { at } else { 0 }
+    }
+
+    /// The owner of every point, once around from position `at`.
+    #[inline]
+    pub fn walk(&self, at: usize) -> impl Iterator<Item = usize> {
+        let (before, after) = self.points.split_at(at);
+        after.iter().chain(before).map(|point| point.owner as usize)
+    }
+
+    /// The share of all hashes that each position takes.
+    pub fn arcs(&self, algorithm: Algorithm) -> impl Iterator<Item = f64> {
+        let space: i64 = match algorithm {
+            Algorithm::Fnv => 1 << 31,
+            Algorithm::Crc16 => 1 << 14,
+            Algorithm::Md5Fold => 188_833,
+            _ => 1 << 32,
+        };
+        let mut previous = self.points.last().map_or(0, |last| i64::from(last.value)) - space;
+        self.points.iter().map(move |point| {
+            let length = i64::from(point.value) - previous;
+            previous = point.value.into();
+            length as f64 / space as f64
+        })
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(&*self.points) + size_of_val(&*self.index)
+    }
+}

@@ -1,0 +1,80 @@
+//! How evenly a layout divides the keys, and what a member's death does to the others.
+
+use std::collections::BTreeMap;
+
+use super::{Layout, Member};
+
+/// Each member's share of all keys, from 0 to 1, by its index in the layout.
+pub struct Spread {
+    pub shares: Vec<f64>,
+    /// What the weights call for; 0 for a member that is not usable.
+    pub fair: Vec<f64>,
+}
+
+impl Spread {
+    pub fn of(layout: &Layout, usable: impl Fn(usize) -> bool) -> Self {
+        let mut shares = vec![0.0; layout.members().len()];
+        layout.survey(|spot, share| {
+            if let Some(member) = layout.find(spot, &usable) {
+                shares[member] += share;
+            }
+        });
+        Self { shares, fair: fair_shares(layout.members(), usable) }
+    }
+
+    /// Each usable member's share as a multiple of its fair share.
+    fn ratios(&self) -> impl Iterator<Item = f64> {
+        let pairs = self.shares.iter().zip(&self.fair);
+        pairs.filter(|(_, fair)| **fair > 0.0).map(|(share, fair)| share / fair)
+    }
+
+    /// The standard deviation of the shares, as a part of the fair share.
+    pub fn deviation(&self) -> f64 {
+        let squares: f64 = self.ratios().map(|ratio| (ratio - 1.0).powi(2)).sum();
+        (squares / self.ratios().count().max(1) as f64).sqrt()
+    }
+
+    pub fn peak_to_mean(&self) -> f64 {
+        self.ratios().fold(0.0, f64::max)
+    }
+
+    /// For each member, who gets what share of all keys if it dies.
+    pub fn heirs(layout: &Layout, usable: impl Fn(usize) -> bool) -> Vec<BTreeMap<usize, f64>> {
+        let mut heirs = vec![BTreeMap::new(); layout.members().len()];
+        layout.survey(|spot, share| {
+            if let Some(owner) = layout.find(spot, &usable)
+                && let Some(heir) = layout.find(spot, |member| member != owner && usable(member))
+            {
+                *heirs[owner].entry(heir).or_default() += share;
+            }
+        });
+        heirs
+    }
+
+    /// The key space in order, as runs of one owner. Beyond `most` runs, short ones are merged
+    /// into their neighbours. A layout with no order gives one run for each member.
+    pub fn arcs(layout: &Layout, most: usize, usable: impl Fn(usize) -> bool) -> Vec<(usize, f64)> {
+        let Some(bytes) = layout.ring_bytes() else {
+            let shares = Self::of(layout, usable).shares.into_iter().enumerate();
+            return shares.filter(|(_, share)| *share > 0.0).collect();
+        };
+        let shortest = if bytes / 8 > most { 1.0 / most as f64 } else { 0.0 };
+        let mut runs: Vec<(usize, f64)> = Vec::new();
+        layout.survey(|spot, share| match (layout.find(spot, &usable), runs.last_mut()) {
+            (Some(owner), Some(run)) if run.0 == owner || run.1 < shortest => run.1 += share,
+            (Some(owner), _) => runs.push((owner, share)),
+            (None, _) => {}
+        });
+        runs
+    }
+}
+
+pub fn fair_shares(members: &[Member], usable: impl Fn(usize) -> bool) -> Vec<f64> {
+    let weights: Vec<f64> = members
+        .iter()
+        .enumerate()
+        .map(|(index, member)| if usable(index) { member.weight.into() } else { 0.0 })
+        .collect();
+    let total = weights.iter().sum::<f64>().max(1.0);
+    weights.iter().map(|weight| weight / total).collect()
+}

@@ -1,0 +1,194 @@
+//! The live backends of a pool: their load, health and queue. It hands out a [`Lease`] for each
+//! connection. No I/O; whatever depends on time takes `now`.
+//!
+//! One lock guards a pool, which is what makes the bound and the caps exact across workers.
+
+mod blueprint;
+mod budget;
+mod checks;
+mod choose;
+mod ejection;
+mod filter;
+mod lease;
+mod members;
+mod meter;
+mod queue;
+mod record;
+mod saved;
+mod state;
+mod sticky;
+#[cfg(test)]
+mod tests;
+mod tier;
+mod view;
+
+use std::sync::Arc;
+use std::task::Waker;
+
+use arc_swap::{ArcSwap, Guard};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+pub use blueprint::Blueprint;
+pub use choose::{Refusal, Why};
+pub use filter::{Attempt, Request};
+pub use lease::{Failure, Lease, Ticket};
+pub use members::Answer;
+pub use meter::Meter;
+pub use record::{Backend, CONNECT_BUCKETS};
+pub use saved::{Restored, SavedAttempt, SavedLease, SavedPool};
+use state::State;
+pub use state::Tended;
+pub use sticky::SavedRoute;
+pub use view::{BackendState, BackendView, PoolView};
+
+use crate::clock::Time;
+use crate::config::{self, Host};
+
+/// A pool outlives reloads; it is told by its name.
+pub struct Pool {
+    name: Arc<str>,
+    /// The same as the state's, for readers that need no lock.
+    settings: ArcSwap<config::Pool>,
+    state: Mutex<State>,
+    /// Rung when [`Pool::tend`] is due sooner than it last said, and when the pool is dropped.
+    pub bell: Arc<Notify>,
+    /// Rung when the settings or the backends change.
+    pub changed: Notify,
+}
+
+impl Pool {
+    /// A pool whose backends count as up. `answers` has what is known of its host names.
+    pub fn new(name: Arc<str>, blueprint: Blueprint, answers: Answers, now: Time) -> Arc<Self> {
+        Arc::new(Self {
+            settings: ArcSwap::new(blueprint.settings.clone()),
+            state: Mutex::new(State::new(name.clone(), blueprint, answers, now)),
+            name,
+            bell: Arc::default(),
+            changed: Notify::new(),
+        })
+    }
+
+    pub fn name(&self) -> &Arc<str> {
+        &self.name
+    }
+
+    pub fn settings(&self) -> Guard<Arc<config::Pool>> {
+        self.settings.load()
+    }
+
+    pub fn blueprint(&self) -> Blueprint {
+        self.state.lock().blueprint.clone()
+    }
+
+    /// Takes a place for one connection. If every backend is at its cap, the error is
+    /// [`Refusal::Full`], and [`Pool::join_queue`] is the next step.
+    #[inline]
+    pub fn acquire(self: &Arc<Self>, request: Request, now: Time) -> Result<Lease, Refusal> {
+        let grant = self.change(now, |state| {
+            // Those who wait come first, even for room that only the passing of time has made.
+            state.serve_queue(now);
+            state.grant(request, now)
+        });
+        grant.map(|grant| Lease::new(self.clone(), grant))
+    }
+
+    /// Waits for a place, behind those who `arrived` earlier. `waker` is woken when the ticket has
+    /// an answer. A client that `was_queued` before an upgrade cannot lose its place.
+    pub fn join_queue(
+        self: &Arc<Self>,
+        request: Request,
+        (arrived, was_queued): (Time, bool),
+        waker: Waker,
+        now: Time,
+    ) -> Result<Ticket, Refusal> {
+        let place = self.change(now, |state| {
+            let size = state.blueprint.settings.queue.as_ref().map_or(0, |queue| queue.size.0);
+            if !was_queued && state.queue.len() >= size as usize {
+                return Err(Refusal::Full);
+            }
+            state.stats.queued += u64::from(!was_queued);
+            Ok(state.queue.join(request, arrived, waker))
+        });
+        place.map(|place| Ticket::new(self.clone(), place))
+    }
+
+    /// Applies new settings. It cannot fail: all that can was done in making the blueprint.
+    pub fn apply(&self, blueprint: Blueprint, answers: Answers, now: Time) {
+        self.settings.store(blueprint.settings.clone());
+        // What it replaces may be large, and is freed after the lock is let go.
+        let _replaced = self.change(now, |state| state.apply(blueprint, answers, now));
+        self.changed.notify_one();
+    }
+
+    /// The pool has left the configuration: its connections are on removed backends.
+    pub fn retire(&self, now: Time) {
+        self.change(now, |state| state.retire(now));
+    }
+
+    /// Takes a fresh answer for a host name. Returns whether it differs from the last.
+    pub fn resolved(&self, host: &Host, answers: Vec<Answer>, now: Time) -> bool {
+        let differs = self.change(now, |state| state.resolved(host, answers, now));
+        if differs {
+            self.changed.notify_one();
+        }
+        differs
+    }
+
+    /// The backends to check.
+    pub fn backends(&self) -> Vec<Arc<Backend>> {
+        let state = self.state.lock();
+        let members = state.records.iter().filter(|(_, record)| record.tier.is_some());
+        members.map(|(_, record)| record.backend.clone()).collect()
+    }
+
+    /// Takes the result of a health check.
+    pub fn checked(&self, backend: &Backend, result: Result<(), &str>, now: Time) {
+        self.change(now, |state| state.checked(backend, result, now));
+    }
+
+    /// Drains or enables every backend that goes by `name`; `None` if there is none. Returns the
+    /// connections that they hold.
+    pub fn set_drained(&self, name: &str, drained: bool, now: Time) -> Option<u32> {
+        self.change(now, |state| state.set_drained(name, drained, now))
+    }
+
+    /// Does what has come due by `now`.
+    pub fn tend(&self, now: Time) -> Tended {
+        let mut state = self.state.lock();
+        let tended = state.tend(now);
+        let wakers = std::mem::take(&mut state.queue.wakers);
+        drop(state);
+        wakers.into_iter().for_each(Waker::wake);
+        tended
+    }
+
+    /// Runs `change`, gives any room that it made to the queue, and wakes whoever must know.
+    #[inline]
+    fn change<T>(&self, now: Time, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = change(&mut state);
+        if state.queue.is_idle() && !state.needs_tending {
+            return result;
+        }
+        state.serve_queue(now);
+        let waits_for_rate = state.has_rates && state.queue.len() > 0;
+        let ring = std::mem::take(&mut state.needs_tending) || waits_for_rate;
+        let wakers = std::mem::take(&mut state.queue.wakers);
+        drop(state);
+        wakers.into_iter().for_each(Waker::wake);
+        if ring {
+            self.bell.notify_one();
+        }
+        result
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.bell.notify_one();
+    }
+}
+
+/// The addresses of host names.
+pub type Answers = Vec<(Host, Vec<Answer>)>;

@@ -1,0 +1,198 @@
+//! Which backend gets a client.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::ejection::Stage;
+use super::filter::{Class, Filter, Request};
+use super::record::{Backend, Grade};
+use super::state::State;
+use super::sticky::Digest;
+use super::tier::Tier;
+use crate::clock::Time;
+use crate::config::WhenAllDown;
+
+/// Why a client got this backend.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Why {
+    /// It is the key's first choice.
+    Home,
+    /// The first choice was at its bound or cap, or in its slow start.
+    Spilled,
+    /// The first choice was down, or failed.
+    FailedOver,
+    Sticky,
+    /// No key was used.
+    Balanced,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// Every backend that could serve is at its cap.
+    Full,
+    /// None could, or the client has used up its tries.
+    NoBackend,
+}
+
+/// Room on a backend, counted already. It must end in [`State::release`].
+pub struct Grant {
+    pub slot: usize,
+    pub backend: Arc<Backend>,
+    pub epoch: u32,
+    pub why: Why,
+    pub route: Option<Digest>,
+    pub is_trial: bool,
+}
+
+impl State {
+    /// Chooses a backend, and counts the connection against it.
+    #[inline]
+    pub fn grant(&mut self, request: Request, now: Time) -> Result<Grant, Refusal> {
+        let digest = self.blueprint.settings.sticky.and(request.key).map(Digest::of);
+        let stuck = digest.and_then(|digest| self.stuck(digest, request, now));
+        let (slot, why) = match stuck {
+            Some((slot, _)) if self.records[slot].has_room(now) => (slot, Why::Sticky),
+            _ => self.choose(request, now)?,
+        };
+
+        let record = &mut self.records[slot];
+        record.active += 1;
+        self.active += 1;
+        if let Some(rate) = record.rate {
+            record.life.meter.count(rate, now);
+        }
+        if request.tried.is_empty() {
+            self.budget.count_connection(now);
+        }
+        // A key that overflows its backend's cap stays with the connections that it has there.
+        let stays = stuck.is_some_and(|(_, connections)| connections > 0);
+        let label = (!stays).then_some(&record.label);
+        let route = digest.filter(|digest| self.sticky.hold(*digest, label, now));
+
+        let (backend, is_trial) = (record.backend.clone(), record.grade == Grade::Trial);
+        if is_trial {
+            self.update(slot, now, |record| record.life.ejection.stage = Stage::OnTrial);
+        }
+        Ok(Grant { slot, epoch: backend.epoch(), backend, why, route, is_trial })
+    }
+
+    /// Where the route table has this key, if that backend serves; and the key's connections.
+    fn stuck(&self, key: Digest, request: Request, now: Time) -> Option<(usize, u32)> {
+        let route = self.sticky.get(key, self.blueprint.settings.sticky.0?.0, now)?;
+        // A host name's only address may have changed since.
+        let by_entry = || self.by_name.get(route.label.rsplit_once('/')?.0);
+        let slot = *self.by_name.get(&route.label).or_else(by_entry)?;
+        let record = &self.records[slot];
+        (record.grade.serves() && !request.has_tried(record)).then_some((slot, route.connections))
+    }
+
+    #[inline]
+    fn choose(&mut self, request: Request, now: Time) -> Result<(usize, Why), Refusal> {
+        let tries = self.blueprint.settings.tries.0 as usize;
+        for class in [Class::Usable, Class::Pending, Class::Down] {
+            if !self.may_resort_to(class) {
+                break;
+            }
+            for tier in 0..self.tiers.len() {
+                if request.tried.iter().filter(|attempt| attempt.tier == tier).count() < tries
+                    && let Some(choice) = self.choose_among(tier, class, request, now)?
+                {
+                    return Ok(choice);
+                }
+            }
+        }
+        Err(Refusal::NoBackend)
+    }
+
+    #[inline]
+    fn may_resort_to(&self, class: Class) -> bool {
+        let serving = |tier: &Tier| tier.weight(Grade::Warm) + tier.weight(Grade::Warming);
+        match class {
+            Class::Usable => true,
+            Class::Pending => self.tiers.iter().all(|tier| serving(tier) == 0),
+            Class::Down => self.blueprint.settings.when_all_down == WhenAllDown::Try,
+        }
+    }
+
+    /// `Ok(None)` if the tier has no candidate of this class.
+    #[inline]
+    fn choose_among(
+        &mut self,
+        index: usize,
+        class: Class,
+        request: Request,
+        now: Time,
+    ) -> Result<Option<(usize, Why)>, Refusal> {
+        let algorithm = self.blueprint.settings.algorithm;
+        let key = request.key.filter(|_| algorithm.hashes());
+        let pool = (&self.records, &*self.blueprint.settings, self.active);
+        let tier = &mut self.tiers[index];
+        let strict = Filter::new(pool, tier, class, Request { key, ..request }, now);
+        let spot = tier.layout.as_ref().zip(key).map(|(layout, key)| layout.locate(key));
+        let home = spot.and_then(|spot| tier.find(spot, |_| true));
+        let is_first_choice = index == 0 && class != Class::Down;
+        if let Some(home) = home.filter(|&home| strict.accepts(home)) {
+            return Ok(Some((home, if is_first_choice { Why::Home } else { Why::FailedOver })));
+        }
+
+        // Slow start, and then the bound, give way before a client is made to wait.
+        let unhurried = Filter { slow_start: None, ..strict };
+        let passes = [Some(strict), strict.slow_start.and(Some(unhurried))];
+        let unbounded = strict.bound.and(Some(Filter { bound: None, ..unhurried }));
+        let chosen =
+            passes.into_iter().chain([unbounded]).flatten().find_map(|filter| match spot {
+                Some(spot) => tier.find(spot, |slot| filter.accepts(slot)),
+                None => {
+                    let slots = &tier.slots;
+                    let load =
+                        |at| filter.accepts(slots[at]).then(|| filter.records[slots[at]].active);
+                    tier.balancer.pick(algorithm, load).map(|at| slots[at])
+                }
+            });
+        let Some(slot) = chosen else {
+            let all_full = tier.slots.iter().any(|&slot| strict.is_candidate(slot));
+            return if all_full { Err(Refusal::Full) } else { Ok(None) };
+        };
+
+        let why = match home {
+            _ if !is_first_choice => Why::FailedOver,
+            Some(home) if home == slot => Why::Home,
+            Some(home) if strict.is_candidate(home) => {
+                self.records[home].life.stats.spills += 1;
+                Why::Spilled
+            }
+            None if request.tried.is_empty() => Why::Balanced,
+            _ => Why::FailedOver,
+        };
+        Ok(Some((slot, why)))
+    }
+
+    /// Where a key belongs now, going by health but not by load or the route table. With `room`,
+    /// only if that backend could take it.
+    pub fn belongs(&self, key: &[u8], room: bool, now: Time) -> Option<usize> {
+        let request = Request { key: Some(key), tried: &[] };
+        let classes = [Class::Usable, Class::Pending, Class::Down].into_iter();
+        let rounds = classes.take_while(|class| self.may_resort_to(*class));
+        let pool = (&self.records, &*self.blueprint.settings, self.active);
+        let (slot, filter) = rounds
+            .flat_map(|class| self.tiers.iter().map(move |tier| (class, tier)))
+            .find_map(|(class, tier)| {
+                let filter = Filter::new(pool, tier, class, request, now);
+                let fits = |slot| {
+                    let record = &self.records[slot];
+                    class.takes(record.grade) && filter.has_taken_back_key(record)
+                };
+                Some((tier.find(tier.layout.as_ref()?.locate(key), fits)?, filter))
+            })?;
+        let has_room = self.records[slot].grade.serves() && filter.accepts(slot);
+        (has_room || !room).then_some(slot)
+    }
+
+    /// Where a new client with this key would go, load aside.
+    pub fn route(&self, key: &[u8], now: Time) -> Option<usize> {
+        let stuck = self.stuck(Digest::of(key), Request { key: Some(key), tried: &[] }, now);
+        stuck.map(|(slot, _)| slot).or_else(|| self.belongs(key, false, now))
+    }
+}

@@ -1,0 +1,155 @@
+//! What a connection holds of its pool: room on a backend, or a place in the queue.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use humantime::format_duration;
+use tracing::{info, warn};
+
+use super::Pool;
+use super::choose::{Grant, Refusal, Why};
+use super::filter::Attempt;
+use super::queue::Place;
+use super::record::Backend;
+use crate::clock::Time;
+
+/// One connection's room on a backend. Dropping it gives the room back.
+pub struct Lease {
+    pub(super) pool: Arc<Pool>,
+    pub(super) grant: Grant,
+}
+
+/// How an attempt to connect went wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    Refused,
+    TimedOut,
+    /// This machine ran short of something, or the backend was only busy.
+    NotItsFault,
+}
+
+impl Lease {
+    #[inline]
+    pub(super) fn new(pool: Arc<Pool>, grant: Grant) -> Self {
+        Self { pool, grant }
+    }
+
+    pub fn pool(&self) -> &Arc<Pool> {
+        &self.pool
+    }
+
+    pub fn backend(&self) -> &Backend {
+        &self.grant.backend
+    }
+
+    pub fn backend_name(&self) -> Arc<str> {
+        self.pool.state.lock().records[self.grant.slot].name.clone()
+    }
+
+    pub fn why(&self) -> Why {
+        self.grant.why
+    }
+
+    /// Whether `on_down` or `drain_timeout` has called for this connection to be closed.
+    pub fn is_evicted(&self) -> bool {
+        self.grant.backend.epoch() != self.grant.epoch
+    }
+
+    pub fn connected(&mut self, took: Duration, now: Time) {
+        let (slot, is_trial) = (self.grant.slot, std::mem::take(&mut self.grant.is_trial));
+        self.pool.change(now, |state| {
+            state.records[slot].life.stats.count_connection(took);
+            if state.update(slot, now, |record| record.life.ejection.connected(is_trial, now)) {
+                let (pool, backend) = (&*state.name, &*state.records[slot].name);
+                info!(pool, backend, reason = "a trial connection worked", "backend back");
+            }
+        });
+    }
+
+    /// Gives the room back. Returns the attempt to remember, or `None` if the retry budget does
+    /// not allow another.
+    pub fn failed(self, failure: Failure, reason: &str, now: Time) -> Option<Attempt> {
+        let Grant { slot, is_trial, .. } = self.grant;
+        self.pool.change(now, |state| {
+            let settings = state.blueprint.settings.clone();
+            if failure != Failure::NotItsFault {
+                state.records[slot].life.stats.connect_failures += 1;
+                let ejected = settings.eject.as_ref().and_then(|rule| {
+                    state.update(slot, now, |record| {
+                        record.life.ejection.failed(is_trial, rule, now)
+                    })
+                });
+                if let Some(span) = ejected {
+                    let (pool, record) = (&*state.name, &mut state.records[slot]);
+                    let (backend, span) = (&*record.name, format_duration(span).to_string());
+                    warn!(pool, backend, reason, "for" = span, "backend ejected");
+                    record.life.stats.ejections += 1;
+                    record.life.reason = Some(reason.into());
+                    state.needs_tending = true;
+                }
+            }
+            // A refusal costs a backend nothing; a time-out may mean that all are overloaded.
+            let budget = settings.retry_budget.filter(|_| failure == Failure::TimedOut);
+            if budget.is_some_and(|share| !state.budget.spend(share.0, now)) {
+                state.stats.retries_denied += 1;
+                return None;
+            }
+            let tier = state.records[slot].tier.unwrap_or(0);
+            Some(Attempt { backend: self.grant.backend.clone(), tier })
+        })
+    }
+
+    /// Whether `key` now belongs on another backend, which has room for it.
+    pub fn is_misplaced(&self, key: &[u8], now: Time) -> bool {
+        let target = self.pool.state.lock().belongs(key, true, now);
+        target.is_some_and(|target| target != self.grant.slot)
+    }
+
+    /// Makes the route table send `key` where it belongs, so that it does not come straight back.
+    pub fn reroute(&self, key: &[u8], now: Time) {
+        let state = &mut *self.pool.state.lock();
+        if let Some((digest, target)) = self.grant.route.zip(state.belongs(key, false, now)) {
+            state.sticky.reroute(digest, &state.records[target].label, now);
+        }
+    }
+}
+
+impl Drop for Lease {
+    #[inline]
+    fn drop(&mut self) {
+        // The usual release needs no time, so the clock is not read for it.
+        let mut state = self.pool.state.lock();
+        let is_plain = !self.grant.is_trial && self.grant.route.is_none() && state.queue.is_idle();
+        if is_plain && state.records[self.grant.slot].tier.is_some() {
+            return state.release(&self.grant, Time::default());
+        }
+        drop(state);
+        let now = Time::now();
+        self.pool.change(now, |state| state.release(&self.grant, now));
+    }
+}
+
+/// A place in a pool's queue. Dropping it leaves the queue.
+pub struct Ticket {
+    pool: Arc<Pool>,
+    place: Place,
+}
+
+impl Ticket {
+    pub(super) fn new(pool: Arc<Pool>, place: Place) -> Self {
+        Self { pool, place }
+    }
+
+    /// `None` while the wait goes on.
+    pub fn answer(&self) -> Option<Result<Lease, Refusal>> {
+        let answer = self.pool.state.lock().queue.take_answer(self.place)?;
+        Some(answer.map(|grant| Lease::new(self.pool.clone(), grant)))
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let unclaimed = self.pool.state.lock().queue.leave(self.place);
+        drop(unclaimed.map(|grant| Lease::new(self.pool.clone(), grant)));
+    }
+}

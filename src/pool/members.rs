@@ -1,0 +1,246 @@
+//! Who is in the pool: matches the records to the settings and to what DNS says.
+
+use std::collections::{HashMap, HashSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::checks::{Checks, Verdict};
+use super::record::{Grade, Record};
+use super::state::State;
+use super::sticky::Sticky;
+use super::tier::{Group, Tier};
+use super::{Answers, Blueprint};
+use crate::clock::Time;
+use crate::config::{self, Endpoint, Host};
+use crate::placement::{Balancer, Member};
+
+/// Weights are multiplied by this, so that an entry's can be divided among its addresses.
+pub const WEIGHT_SCALE: u64 = 1 << 16;
+
+/// One address of a host name.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Answer {
+    /// Its identity among the others: the IP address, or an SRV record's target and port.
+    pub id: Arc<str>,
+    pub address: SocketAddr,
+    pub weight: u32,
+    /// Its SRV priority is not the first.
+    pub backup: bool,
+}
+
+/// A backend that an entry of the configuration calls for.
+struct Wanted {
+    address: Endpoint,
+    label: Arc<str>,
+    member: Member,
+    tier: usize,
+}
+
+impl State {
+    pub fn new(name: Arc<str>, blueprint: Blueprint, answers: Answers, now: Time) -> Self {
+        let mut state = Self {
+            name,
+            blueprint,
+            records: Default::default(),
+            by_identity: Default::default(),
+            by_name: Default::default(),
+            tiers: [Tier::new(None), Tier::new(None)],
+            active: 0,
+            has_rates: false,
+            answers: answers.into_iter().collect(),
+            drains: Default::default(),
+            is_retired: false,
+            queue: Default::default(),
+            sticky: Default::default(),
+            budget: Default::default(),
+            stats: Default::default(),
+            needs_tending: false,
+            has_evicted: false,
+        };
+        state.rebuild(now);
+        state
+    }
+
+    /// Returns what it no longer needs.
+    pub fn apply(
+        &mut self,
+        blueprint: Blueprint,
+        answers: Answers,
+        now: Time,
+    ) -> impl Sized + use<> {
+        let same = blueprint.settings == self.blueprint.settings && answers.is_empty();
+        let old = std::mem::replace(&mut self.blueprint, blueprint);
+        let settings = self.blueprint.settings.clone();
+        if std::mem::take(&mut self.is_retired) || !same {
+            let hosts: HashSet<_> =
+                settings.backends.iter().filter_map(|b| b.address.host()).collect();
+            self.answers.extend(answers);
+            self.answers.retain(|host, _| hosts.contains(host));
+            self.rebuild(now);
+        }
+        let unused: Option<Sticky> =
+            settings.sticky.is_none().then(|| std::mem::take(&mut self.sticky));
+        (old, unused)
+    }
+
+    /// The backends stay usable, for clients that were accepted before.
+    pub fn retire(&mut self, now: Time) {
+        self.is_retired = true;
+        self.needs_tending = true;
+        for (_, record) in &mut self.records {
+            record.life.draining_since.get_or_insert(now);
+        }
+    }
+
+    pub fn resolved(&mut self, host: &Host, answers: Vec<super::Answer>, now: Time) -> bool {
+        let differs = self.answers.get(host) != Some(&answers);
+        if differs {
+            self.answers.insert(host.clone(), answers);
+            self.rebuild(now);
+        }
+        differs
+    }
+
+    /// Makes the records and tiers agree with the blueprint, the answers and the drains. A record
+    /// whose entry and address stay keeps its load, health and counters.
+    pub fn rebuild(&mut self, now: Time) {
+        let settings = self.blueprint.settings.clone();
+        let at_start = self.records.is_empty();
+        let mut serving: HashMap<Arc<str>, Vec<Endpoint>> = HashMap::new();
+        let mut left_out = HashSet::new();
+        for (slot, record) in self.records.iter_mut().filter(|(_, r)| r.tier.is_some()) {
+            if record.grade.serves() {
+                let backend = &record.backend;
+                serving.entry(backend.entry.clone()).or_default().push(backend.address.clone());
+            }
+            record.tier = None;
+            left_out.insert(slot);
+        }
+        self.by_name.clear();
+        let previous =
+            std::mem::replace(&mut self.tiers, self.blueprint.layouts.clone().map(Tier::new));
+
+        let mut groups = HashMap::new();
+        for entry in &settings.backends {
+            let wanted = self.wanted(entry);
+            // An entry that moves to new addresses keeps its keys while they are checked.
+            let has_moved = serving.get(entry.name()).is_some_and(|before| {
+                let before: HashSet<_> = before.iter().collect();
+                !wanted.iter().any(|wanted| before.contains(&wanted.address))
+            });
+            groups.insert(entry.name(), self.enlist(entry, wanted, at_start || has_moved, now));
+        }
+        let entries: [Vec<_>; 2] = [settings.primaries().collect(), settings.backups().collect()];
+        for (index, previous) in previous.into_iter().enumerate() {
+            let members = |entry: &&config::Backend| {
+                let group =
+                    groups.get_mut(entry.name()).map(|tiers| std::mem::take(&mut tiers[index]));
+                Group::new(group.unwrap_or_default())
+            };
+            self.tiers[index].groups = entries[index].iter().map(members).collect();
+            self.tally(index, previous.balancer);
+        }
+
+        for slot in left_out {
+            let record = &mut self.records[slot];
+            if record.tier.is_none() {
+                record.life.draining_since.get_or_insert(now);
+                record.regrade(false, now);
+            }
+        }
+        self.drains.retain(|name| groups.contains_key(name) || self.by_name.contains_key(name));
+        self.has_rates = settings.backends.iter().any(|entry| entry.connect_rate.is_some());
+        self.forget_removed();
+        self.needs_tending = true;
+    }
+
+    fn wanted(&self, entry: &config::Backend) -> Vec<Wanted> {
+        let (name, tier) = (entry.name(), usize::from(entry.backup));
+        if let Some(address) = entry.address.endpoint().cloned() {
+            return vec![Wanted { address, label: name.clone(), member: entry.member(), tier }];
+        }
+        let answers = entry.address.host().and_then(|host| self.answers.get(host));
+        let wanted = answers.into_iter().flatten().map(|answer| Wanted {
+            address: Endpoint::Tcp(answer.address),
+            label: format!("{name}/{}", answer.id).into(),
+            member: Member { name: answer.id.clone(), weight: answer.weight },
+            tier: tier.max(answer.backup.into()),
+        });
+        wanted.collect()
+    }
+
+    /// Gives each of an entry's backends its record. Returns them by tier, with their slots.
+    fn enlist(
+        &mut self,
+        entry: &config::Backend,
+        wanted: Vec<Wanted>,
+        counts_as_up: bool,
+        now: Time,
+    ) -> [Vec<(Member, usize)>; 2] {
+        let settings = &self.blueprint.settings;
+        let is_srv = entry.address.host().is_some_and(|host| host.port.is_none());
+        let stands_alone = wanted.len() == 1 && !is_srv;
+        let mut shares = [0; 2];
+        wanted.iter().for_each(|wanted| shares[wanted.tier] += u64::from(wanted.member.weight));
+
+        let mut tiers = [Vec::new(), Vec::new()];
+        for Wanted { address, label, member, tier } in wanted {
+            let identity = (entry.name().clone(), address.clone());
+            let slot = *self.by_identity.entry(identity).or_insert_with(|| {
+                let verdict = if counts_as_up { Verdict::Assumed } else { Verdict::Pending };
+                let mut record = Record::new(entry.name().clone(), address, verdict);
+                record.grade = if counts_as_up { Grade::Warm } else { Grade::Off };
+                self.records.insert(record)
+            });
+            let record = &mut self.records[slot];
+            let weight = u64::from(entry.weight.0) * WEIGHT_SCALE;
+            record.weight = (weight * u64::from(member.weight) / shares[tier]).max(1);
+            record.tier = Some(tier);
+            record.cap = entry.max_connections.map_or(u32::MAX, |cap| cap.0);
+            record.rate = *entry.connect_rate;
+            record.disabled = entry.down;
+            record.drained = self.drains.contains(entry.name()) || self.drains.contains(&label);
+            record.name = if stands_alone { entry.name().clone() } else { label.clone() };
+            record.label = label;
+
+            let life = &mut record.life;
+            let is_leaving = record.drained || self.is_retired;
+            life.draining_since = is_leaving.then(|| life.draining_since.unwrap_or(now));
+            if settings.health_check.is_none() {
+                life.checks = Checks::new(Verdict::Assumed);
+            }
+            if settings.eject.is_none() {
+                life.ejection.end(now);
+            }
+            record.regrade(settings.slow_start.is_some(), now);
+            self.by_name.extend([(record.label.clone(), slot), (record.name.clone(), slot)]);
+            tiers[tier].push((member, slot));
+        }
+        tiers
+    }
+
+    /// Works out a tier's totals. Round robin goes on where it was, if the weights are the same.
+    fn tally(&mut self, index: usize, previous: Balancer) {
+        let tier = &mut self.tiers[index];
+        tier.slots = tier.groups.iter().flat_map(Group::slots).copied().collect();
+        let records: Vec<&Record> = tier.slots.iter().map(|&slot| &self.records[slot]).collect();
+        records.iter().for_each(|record| *tier.weight_mut(record.grade) += record.weight);
+        let weights: Vec<u64> = records.iter().map(|record| record.weight).collect();
+        tier.balancer =
+            if previous.weights() == weights { previous } else { Balancer::new(weights) };
+    }
+
+    /// Drops the records of removed backends whose last connection has ended.
+    pub fn forget_removed(&mut self) {
+        self.records.retain(|_, record| {
+            let keep = record.tier.is_some() || record.active > 0;
+            if !keep {
+                self.by_identity
+                    .remove(&(record.backend.entry.clone(), record.backend.address.clone()));
+            }
+            keep
+        });
+    }
+}

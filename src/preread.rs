@@ -1,0 +1,31 @@
+//! Finds a key or a header in a client's first bytes. No I/O: a parser is given all bytes so far.
+
+pub mod first_line;
+pub mod proxy_header;
+pub mod tls_hello;
+
+/// What a parser made of the bytes so far.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Scan<T> {
+    Found(T),
+    /// More bytes may change the answer.
+    Incomplete,
+    /// No further bytes can.
+    Absent,
+}
+
+impl<T> From<Option<T>> for Scan<T> {
+    fn from(found: Option<T>) -> Self {
+        found.map_or(Self::Absent, Self::Found)
+    }
+}
+
+impl<T> Scan<T> {
+    pub fn map<U>(self, convert: impl FnOnce(T) -> U) -> Scan<U> {
+        match self {
+            Self::Found(found) => Scan::Found(convert(found)),
+            Self::Incomplete => Scan::Incomplete,
+            Self::Absent => Scan::Absent,
+        }
+    }
+}

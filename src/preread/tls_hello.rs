@@ -1,0 +1,68 @@
+//! Reads the server name from a TLS ClientHello (RFC 8446 section 4.1.2, RFC 6066 section 3).
+//!
+//! A TLS library would judge the whole hello, and turn away the TLS 1.0 devices that a gateway
+//! must still route. Judging is the backend's job, so this only skips to the name.
+
+use super::Scan;
+
+const HANDSHAKE_RECORD: u8 = 22;
+const CLIENT_HELLO: u8 = 1;
+const SERVER_NAME: [u8; 2] = [0, 0];
+const HOST_NAME: u8 = 0;
+const LONGEST_NAME: usize = 255;
+
+/// The name in lower case, without a final dot.
+pub fn scan(bytes: &[u8]) -> Scan<String> {
+    // A hello can be cut into records anywhere, its own header included.
+    let mut records = Reader(bytes);
+    let mut message = Vec::new();
+    loop {
+        if !records.0.iter().zip([HANDSHAKE_RECORD, 3]).all(|(a, b)| *a == b) {
+            return Scan::Absent;
+        }
+        let Some(fragment) = records.take(3).and_then(|_| records.vector(2)) else {
+            return Scan::Incomplete;
+        };
+        message.extend_from_slice(fragment.0);
+        if fragment.0.is_empty() || message[0] != CLIENT_HELLO {
+            return Scan::Absent;
+        }
+        if let Some(hello) = Reader(&message[1..]).vector(3) {
+            return server_name(hello).into();
+        }
+    }
+}
+
+fn server_name(mut hello: Reader) -> Option<String> {
+    hello.take(2 + 32)?; // version and random
+    hello.vector(1)?; // session id
+    hello.vector(2)?; // cipher suites
+    hello.vector(1)?; // compression methods
+    let mut extensions = hello.vector(2)?;
+    let mut names = loop {
+        let (kind, mut body) = (extensions.take(2)?, extensions.vector(2)?);
+        if kind == SERVER_NAME {
+            break body.vector(2)?;
+        }
+    };
+    let (kind, name) = (names.take(1)?, names.vector(2)?.0);
+    let name = name.strip_suffix(b".").unwrap_or(name);
+    let sound = kind == [HOST_NAME]
+        && (1..=LONGEST_NAME).contains(&name.len())
+        && name.iter().all(u8::is_ascii_graphic);
+    sound.then(|| String::from_utf8_lossy(name).to_ascii_lowercase())
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    fn take(&mut self, count: usize) -> Option<&'a [u8]> {
+        self.0.split_off(..count)
+    }
+
+    /// Bytes that follow their own length, which takes `width` bytes.
+    fn vector(&mut self, width: usize) -> Option<Self> {
+        let length = self.take(width)?.iter().fold(0, |sum, &byte| sum << 8 | usize::from(byte));
+        self.take(length).map(Reader)
+    }
+}

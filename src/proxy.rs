@@ -1,0 +1,133 @@
+//! The data plane: worker threads that accept clients and relay their bytes.
+
+mod clients;
+mod close;
+mod connection;
+mod flow;
+mod listener;
+mod pipe;
+mod side;
+mod worker;
+
+use std::io;
+use std::sync::Arc;
+
+use tokio::sync::{mpsc, oneshot};
+
+pub use close::Refusal;
+pub use connection::{Connection, SavedConnection};
+pub use listener::{Listener, ListenerView, Routes, SavedListener};
+pub use side::prepare_listening;
+use worker::{Command, Loan, Sweep};
+pub use worker::{ConnectionId, Door};
+
+use crate::pool::Pool;
+
+/// The control thread's handle on the workers.
+#[derive(Clone)]
+pub struct Workers(Arc<[mpsc::UnboundedSender<Command>]>);
+
+/// The connections of workers that stand still. Dropping it lets them go on.
+pub struct Frozen(Vec<Loan>);
+
+/// Workers that have taken connections over, and touch none unless they are released.
+pub struct Held(Vec<oneshot::Sender<()>>);
+
+impl Workers {
+    pub fn start(count: usize) -> io::Result<Self> {
+        (0..count).map(worker::start).collect::<io::Result<_>>().map(Self)
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Gives each worker its sockets to accept on, in place of those that it had. Clients already
+    /// waiting at a socket that goes are served, unless `leave_waiting` them for a successor.
+    pub async fn listen(&self, doors: Vec<Vec<Door>>, leave_waiting: bool) {
+        let mut doors = doors.into_iter();
+        let listen =
+            |done| Command::Listen { doors: doors.next().unwrap_or_default(), leave_waiting, done };
+        self.ask(listen).await;
+    }
+
+    /// Returns whether every worker answered.
+    pub async fn ping(&self) -> bool {
+        self.ask(Command::Ping).await.len() == self.count()
+    }
+
+    /// Has every connection look again at its lease and its idle time-out.
+    pub fn recheck(&self) {
+        self.tell(|| Command::Sweep(Sweep::Recheck));
+    }
+
+    /// The connections in `pool` whose key now belongs on another backend.
+    pub async fn misplaced(&self, pool: &Arc<Pool>) -> Vec<ConnectionId> {
+        let survey = |reply| Command::Sweep(Sweep::Misplaced(pool.clone(), Vec::new(), reply));
+        self.ask(survey).await.concat()
+    }
+
+    /// Closes a connection if it is still there and still misplaced. Returns whether it was.
+    pub async fn rebalance(&self, id: ConnectionId) -> bool {
+        let (reply, closed) = oneshot::channel();
+        self.0[id.worker].send(Command::Rebalance(id, reply)).is_ok() && closed.await == Ok(true)
+    }
+
+    pub async fn close_all(&self) {
+        self.ask(Command::CloseAll).await;
+    }
+
+    pub async fn freeze(&self) -> Frozen {
+        Frozen(self.ask(Command::Freeze).await)
+    }
+
+    /// Shares out the connections of the process before an upgrade.
+    pub async fn adopt(&self, connections: Vec<Connection>) -> io::Result<Held> {
+        let share = connections.len().div_ceil(self.count());
+        let mut connections = connections.into_iter();
+        let adopt = |reply| Command::Adopt(connections.by_ref().take(share).collect(), reply);
+        self.ask(adopt).await.into_iter().collect::<io::Result<_>>().map(Held)
+    }
+
+    fn tell(&self, mut command: impl FnMut() -> Command) {
+        for worker in self.0.iter() {
+            // A worker that has died is the watchdog's business.
+            drop(worker.send(command()));
+        }
+    }
+
+    async fn ask<T>(&self, mut command: impl FnMut(oneshot::Sender<T>) -> Command) -> Vec<T> {
+        let mut pending = Vec::new();
+        self.tell(|| {
+            let (reply, answer) = oneshot::channel();
+            pending.push(answer);
+            command(reply)
+        });
+        let mut answers = Vec::new();
+        for answer in pending {
+            answers.extend(answer.await);
+        }
+        answers
+    }
+}
+
+impl Held {
+    pub fn release(self) {
+        self.0.into_iter().for_each(|worker| worker.send(()).unwrap_or_default());
+    }
+}
+
+impl Frozen {
+    pub fn len(&self) -> usize {
+        self.0.iter().map(|loan| loan.entries.len()).sum()
+    }
+
+    pub fn connections(&self) -> impl Iterator<Item = &Connection> {
+        self.0.iter().flat_map(|loan| loan.entries.iter().map(|(_, entry)| &entry.connection))
+    }
+
+    /// The connections are another process's now: lets go of them, and ends the workers.
+    pub fn abandon(self) {
+        self.0.into_iter().for_each(Loan::keep);
+    }
+}

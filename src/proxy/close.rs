@@ -1,0 +1,73 @@
+//! The ways in which a connection ends.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Party {
+    Client,
+    Backend,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Close {
+    /// Both streams ended; this party's first.
+    Ended(Party),
+    /// This party's socket failed, by a reset or by keepalive. The other gets a reset.
+    Reset(Party),
+    Refused(Refusal),
+    Cut(Cut),
+}
+
+/// Why a client got no backend.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Refusal {
+    Denied,
+    UntrustedProxy,
+    BadProxyHeader,
+    MaxConnections,
+    MaxConnectionsPerClient,
+    ConnectRatePerClient,
+    NoKey,
+    NoRoute,
+    NoBackend,
+    QueueFull,
+    QueueTimeout,
+    RetryBudget,
+}
+
+/// Why ringway ended a connection that was open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cut {
+    IdleTimeout,
+    /// By `on_down` or `drain_timeout`.
+    Evicted,
+    Rebalanced,
+    Shutdown,
+    InternalError,
+}
+
+impl Refusal {
+    pub const ALL: [Self; 12] = [
+        Self::Denied,
+        Self::UntrustedProxy,
+        Self::BadProxyHeader,
+        Self::MaxConnections,
+        Self::MaxConnectionsPerClient,
+        Self::ConnectRatePerClient,
+        Self::NoKey,
+        Self::NoRoute,
+        Self::NoBackend,
+        Self::QueueFull,
+        Self::QueueTimeout,
+        Self::RetryBudget,
+    ];
+}
+
+impl From<Refusal> for Close {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}

@@ -1,0 +1,187 @@
+//! A connection is plain data: two sockets, a phase, two flows and a lease. It can be frozen at
+//! any wake-up and handed to another process.
+
+mod connect;
+mod finish;
+mod identify;
+mod relay;
+mod saved;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+pub use saved::SavedConnection;
+
+use super::close::{Close, Party};
+use super::flow::{Flow, Scratch};
+use super::listener::{Admission, Listener};
+use super::side::Side;
+use crate::clock::Time;
+use crate::pool::{Attempt, Lease, Pool, Ticket};
+
+/// The phases, in the order that a connection passes them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Phase {
+    Admit,
+    ProxyHeader,
+    Key,
+    Choose,
+    Queued,
+    Dial,
+    Connect,
+    Relay,
+}
+
+/// What a phase came to: the next one, a wait, or the end of the connection.
+type Step = Result<Option<Phase>, Close>;
+
+/// What the worker is to do with a connection that lives on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Next {
+    /// Wait for a socket, the queue or the deadline.
+    Wait,
+    /// Come back after the others have had a turn.
+    Again,
+}
+
+pub struct Connection {
+    phase: Phase,
+    /// When the phase must be looked at again, whatever the sockets do.
+    pub(super) deadline: Time,
+    pub(super) client: Side,
+    pub(super) backend: Option<Side>,
+    /// From the client to the backend, and back.
+    up: Flow,
+    down: Flow,
+    active_at: Time,
+    admission: Admission,
+    lease: Option<Lease>,
+
+    /// The client, as a PROXY header has it if there was one. A unix peer has no address.
+    address: Option<SocketAddr>,
+    /// Where a PROXY header says that the client connected to.
+    destination: Option<Box<SocketAddr>>,
+    key: Option<Key>,
+    /// Only until a backend is connected.
+    search: Option<Box<Search>>,
+
+    accepted_at: Time,
+    connected: Option<Connected>,
+    first_to_end: Option<Party>,
+    keepalive_tuned: bool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Key {
+    #[serde(with = "saved::base64")]
+    bytes: Vec<u8>,
+    /// Where it came from, which may differ from the setting: a missing token gives an address.
+    kind: crate::config::Key,
+}
+
+/// The search for a backend that answers.
+struct Search {
+    pool: Arc<Pool>,
+    tried: Vec<Attempt>,
+    ticket: Option<Ticket>,
+    /// When the current attempt began.
+    dialed_at: Time,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Connected {
+    at: Time,
+    took: Duration,
+}
+
+impl Connection {
+    pub(super) fn new(
+        mut client: Side,
+        address: Option<SocketAddr>,
+        listener: Arc<Listener>,
+        now: Time,
+    ) -> Self {
+        // Its first bytes are often here already.
+        client.readable = true;
+        Self {
+            phase: Phase::Admit,
+            deadline: Time::NEVER,
+            client,
+            backend: None,
+            up: Flow::default(),
+            down: Flow::default(),
+            active_at: now,
+            admission: Admission::new(listener),
+            lease: None,
+            address,
+            destination: None,
+            key: None,
+            search: None,
+            accepted_at: now,
+            connected: None,
+            first_to_end: None,
+            keepalive_tuned: false,
+        }
+    }
+
+    /// Goes as far as it can without waiting. `waker` makes something to wake it from the queue.
+    #[inline]
+    pub(super) fn advance(
+        &mut self,
+        scratch: &mut Scratch,
+        waker: &dyn Fn() -> Waker,
+    ) -> Result<Next, Close> {
+        loop {
+            let step = match self.phase {
+                Phase::Relay => return self.relay(scratch),
+                _ if self.client.failed => Err(Close::Reset(Party::Client)),
+                Phase::Admit => self.admit(scratch.now),
+                Phase::ProxyHeader => self.read_proxy_header(scratch),
+                Phase::Key => self.read_key(scratch),
+                Phase::Choose => self.choose(waker, scratch.now),
+                Phase::Queued => self.wait_in_queue(waker, scratch.now),
+                Phase::Dial => self.dial(scratch.now),
+                Phase::Connect => self.connect(scratch),
+            };
+            match step? {
+                Some(phase) => self.phase = phase,
+                None => return Ok(Next::Wait),
+            }
+        }
+    }
+
+    pub(super) fn accepted_at(&self) -> Time {
+        self.accepted_at
+    }
+
+    fn listener(&self) -> &Arc<Listener> {
+        &self.admission.listener
+    }
+
+    fn key_bytes(&self) -> Option<&[u8]> {
+        self.key.as_ref().map(|key| &*key.bytes)
+    }
+
+    /// Whether it is established in `pool`, on a backend other than the one its key belongs on.
+    pub(super) fn is_misplaced(&self, pool: Option<&Arc<Pool>>, now: Time) -> bool {
+        self.lease.as_ref().zip(self.key_bytes()).is_some_and(|(lease, key)| {
+            self.phase == Phase::Relay
+                && pool.is_none_or(|pool| Arc::ptr_eq(pool, lease.pool()))
+                && lease.is_misplaced(key, now)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    /// This is nearly all that an idle connection costs outside the kernel.
+    #[test]
+    fn a_connection_stays_small() {
+        assert!(size_of::<super::Connection>() <= 400, "{}", size_of::<super::Connection>());
+    }
+}

@@ -1,0 +1,172 @@
+//! The middle phases: getting room on a backend, and a connection to it.
+
+use std::io;
+use std::task::Waker;
+use std::time::Duration;
+
+use tracing::warn;
+
+use super::{Connected, Connection, Phase, Search, Step};
+use crate::clock::Time;
+use crate::dial::{self, Blame};
+use crate::log::REPEATS;
+use crate::pool::{self, Failure, Lease, Request, Why};
+use crate::proxy::close::{Close, Cut, Party, Refusal};
+use crate::proxy::flow::Scratch;
+use crate::proxy::side::Side;
+use crate::traffic::Bytes;
+
+/// Between tries on a backend that is only busy, within `connect_timeout`.
+const BUSY_PAUSE: Duration = Duration::from_millis(20);
+
+/// A phase found something missing that an earlier one provides.
+const BROKEN: Close = Close::Cut(Cut::InternalError);
+
+impl Connection {
+    fn search(&self) -> Result<(&Search, Request<'_>), Close> {
+        let search = self.search.as_deref().ok_or(BROKEN)?;
+        Ok((search, Request { key: self.key_bytes(), tried: &search.tried }))
+    }
+
+    pub(super) fn choose(&mut self, waker: &dyn Fn() -> Waker, now: Time) -> Step {
+        let (search, request) = self.search()?;
+        match search.pool.acquire(request, now) {
+            Err(pool::Refusal::Full) => {
+                let wait = search.pool.settings().queue.as_ref().map(|queue| queue.timeout.0);
+                self.deadline = now + wait.ok_or(Refusal::QueueFull)?;
+                self.join_queue(false, waker, now)?;
+                Ok(Some(Phase::Queued))
+            }
+            answer => self.take(answer, now),
+        }
+    }
+
+    pub(super) fn wait_in_queue(&mut self, waker: &dyn Fn() -> Waker, now: Time) -> Step {
+        // Tickets are not handed over in an upgrade; the time of arrival gives the same place.
+        if self.search()?.0.ticket.is_none() {
+            self.join_queue(true, waker, now)?;
+        }
+        match self.search()?.0.ticket.as_ref().and_then(|ticket| ticket.answer()) {
+            Some(answer) => self.take(answer, now),
+            None if now >= self.deadline => Err(Refusal::QueueTimeout.into()),
+            None => Ok(None),
+        }
+    }
+
+    pub(in crate::proxy) fn rejoin_queue(&mut self, waker: &dyn Fn() -> Waker, now: Time) {
+        if self.phase == Phase::Queued {
+            // Should this fail, so does its first turn, which closes it.
+            self.join_queue(true, waker, now).ok();
+        }
+    }
+
+    fn join_queue(
+        &mut self,
+        again: bool,
+        waker: &dyn Fn() -> Waker,
+        now: Time,
+    ) -> Result<(), Close> {
+        let (search, request) = self.search()?;
+        let ticket = search.pool.join_queue(request, (self.accepted_at, again), waker(), now);
+        self.search.as_mut().ok_or(BROKEN)?.ticket = Some(ticket.map_err(|_| Refusal::QueueFull)?);
+        Ok(())
+    }
+
+    fn take(&mut self, answer: Result<Lease, pool::Refusal>, now: Time) -> Step {
+        self.lease = Some(answer.map_err(|_| Refusal::NoBackend)?);
+        let search = self.search.as_mut().ok_or(BROKEN)?;
+        (search.ticket, search.dialed_at, self.deadline) = (None, now, now);
+        Ok(Some(Phase::Dial))
+    }
+
+    pub(super) fn dial(&mut self, now: Time) -> Step {
+        if now < self.deadline {
+            return Ok(None);
+        }
+        let (lease, (search, _)) = (self.lease.as_ref().ok_or(BROKEN)?, self.search()?);
+        let (settings, address) = (search.pool.settings(), &lease.backend().address);
+        let give_up_at = search.dialed_at + settings.connect_timeout.0;
+        let has_bytes = self.up.has_unsent();
+        let open = || -> io::Result<Side> {
+            let turn = if settings.source.len() > 1 { fastrand::usize(..) } else { 0 };
+            let source = address.tcp().and_then(|address| settings.source_for(address.ip(), turn));
+            let mut side = Side::new(dial::socket(address, source)?, address.tcp().is_none());
+            side.prepare()?;
+            // The handshake's last ACK can wait for the bytes, and save a packet. Without any it
+            // must not: the backend may be the one to speak first.
+            if has_bytes && !side.is_unix {
+                side.socket.set_tcp_quickack(false)?;
+            }
+            dial::connect(&side.socket, address)?;
+            // A write tells whether it is connected, and a near backend is by now.
+            side.writable = has_bytes || side.is_unix;
+            Ok(side)
+        };
+        match open() {
+            Ok(side) => {
+                (self.backend, self.deadline) = (Some(side), give_up_at);
+                Ok(Some(Phase::Connect))
+            }
+            Err(error) if dial::blame(&error) == Blame::Busy && now + BUSY_PAUSE < give_up_at => {
+                self.deadline = now + BUSY_PAUSE;
+                Ok(None)
+            }
+            Err(error) => self.try_another(&error, now),
+        }
+    }
+
+    pub(super) fn connect(&mut self, scratch: &mut Scratch) -> Step {
+        let (backend, now) = (self.backend.as_mut().ok_or(BROKEN)?, scratch.now);
+        let is_connected = if backend.failed {
+            backend.socket.take_error().and_then(|error| error.map_or(Ok(true), Err))
+        } else if backend.writable && self.up.has_unsent() {
+            self.up.flush(backend, &mut scratch.pipes).map(|sent| sent > 0).map_err(Into::into)
+        } else {
+            Ok(backend.writable)
+        };
+        match is_connected {
+            Ok(true) => self.established(now),
+            Ok(false) if now < self.deadline => Ok(None),
+            Ok(false) => self.try_another(&io::Error::from_raw_os_error(libc::ETIMEDOUT), now),
+            // It did accept, and may have said something before it hung up.
+            Err(error) if matches!(error.raw_os_error(), Some(libc::ECONNRESET | libc::EPIPE)) => {
+                self.established(now)?;
+                Err(self.salvage(Party::Backend, scratch))
+            }
+            Err(error) => self.try_another(&error, now),
+        }
+    }
+
+    fn established(&mut self, now: Time) -> Step {
+        let took = now - self.search.take().ok_or(BROKEN)?.dialed_at;
+        let lease = self.lease.as_mut().ok_or(BROKEN)?;
+        lease.connected(took, now);
+        match lease.why() {
+            Why::Spilled => self.listener().count(|stats| stats.spills += 1),
+            Why::FailedOver => self.listener().count(|stats| stats.failovers += 1),
+            _ => {}
+        }
+        self.count(Bytes { from_client: self.up.bytes, ..Bytes::default() });
+        (self.connected, self.active_at) = (Some(Connected { at: now, took }), now);
+        self.deadline = self.deadline.min(self.idle_at());
+        Ok(Some(Phase::Relay))
+    }
+
+    fn try_another(&mut self, error: &io::Error, now: Time) -> Step {
+        let lease = self.lease.take().ok_or(BROKEN)?;
+        self.backend = None;
+        let failure = match dial::blame(error) {
+            Blame::Backend if error.kind() == io::ErrorKind::TimedOut => Failure::TimedOut,
+            Blame::Backend => Failure::Refused,
+            Blame::Busy | Blame::NoPort => Failure::NotItsFault,
+        };
+        let (pool, backend, reason) =
+            (lease.pool().name(), lease.backend_name(), dial::reason(error));
+        warn!(target: REPEATS, pool = &**pool, backend = &*backend, reason, "cannot connect");
+        self.listener().count(|stats| stats.connect_failures += 1);
+
+        let attempt = lease.failed(failure, &reason, now).ok_or(Refusal::RetryBudget)?;
+        self.search.as_mut().ok_or(BROKEN)?.tried.push(attempt);
+        Ok(Some(Phase::Choose))
+    }
+}

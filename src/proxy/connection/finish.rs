@@ -1,0 +1,115 @@
+//! The end of a connection: how its sockets are closed, and what is counted and logged.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use tracing::{debug, warn};
+
+use super::{Connection, Key};
+use crate::clock::Time;
+use crate::config;
+use crate::log::{self, Line, REPEATS};
+use crate::proxy::close::{Close, Cut, Refusal};
+use crate::text::{Escaped, word};
+
+impl Connection {
+    pub(in crate::proxy) fn finish(self, close: Close, now: Time) {
+        let is_abrupt = match close {
+            Close::Ended(_) | Close::Refused(_) => false,
+            Close::Reset(_) | Close::Cut(Cut::InternalError) => true,
+            Close::Cut(_) => self.would_lose_bytes(),
+        };
+        if is_abrupt {
+            self.backend.iter().chain([&self.client]).for_each(|side| side.reset_on_close());
+        }
+        if let Close::Refused(refusal) = close {
+            self.refused(refusal);
+        }
+        if close == Close::Cut(Cut::Rebalanced)
+            && let Some((lease, key)) = self.lease.as_ref().zip(self.key_bytes())
+        {
+            lease.reroute(key, now);
+        }
+        if let Some(line) = log::access_line() {
+            log::write_access(self.describe(line, close, now));
+        }
+    }
+
+    /// A clean end after lost bytes would pass a cut stream off as whole.
+    fn would_lose_bytes(&self) -> bool {
+        let has_unread = |side| rustix::io::ioctl_fionread(side).is_ok_and(|count| count > 0);
+        self.up.has_unsent()
+            || self.down.has_unsent()
+            || self.backend.iter().chain([&self.client]).any(has_unread)
+    }
+
+    fn refused(&self, refusal: Refusal) {
+        self.listener().count(|stats| *stats.refused.entry(refusal).or_default() += 1);
+        let (listener, client) = (&*self.listener().name, self.client_text());
+        let reason = word(refusal);
+        match refusal {
+            // These are the rules at work, not faults.
+            Refusal::Denied | Refusal::NoKey | Refusal::NoRoute => {
+                debug!(target: REPEATS, listener, %client, %reason, "client refused");
+            }
+            _ => warn!(target: REPEATS, listener, %client, %reason, "client refused"),
+        }
+    }
+
+    fn client_text(&self) -> impl std::fmt::Display {
+        std::fmt::from_fn(|f| match self.address {
+            Some(address) => write!(f, "{address}"),
+            None => f.write_str("unix"),
+        })
+    }
+
+    fn describe(&self, mut line: Line, close: Close, now: Time) -> Line {
+        let milliseconds = |span: Duration| span.as_micros() as f64 / 1000.0;
+        line.time();
+        line.text("listener", &self.listener().name);
+        line.text("client", self.client_text());
+        if let Some((key, most)) = self.key.as_ref().zip(log::key_bytes()) {
+            line.text("key", key.shown(most));
+        }
+        let searched = self.search.as_ref().map(|search| &search.pool);
+        if let Some(pool) = self.lease.as_ref().map(|lease| lease.pool()).or(searched) {
+            line.text("pool", pool.name());
+        }
+        if let Some(lease) = &self.lease {
+            line.text("backend", lease.backend_name());
+            line.text("why", word(lease.why()));
+        }
+        line.number("bytes_from_client", self.up.bytes);
+        line.number("bytes_to_client", self.down.bytes);
+        if let Some(connected) = self.connected {
+            let before = (connected.at - self.accepted_at).saturating_sub(connected.took);
+            line.number("wait_ms", milliseconds(before));
+            line.number("connect_ms", milliseconds(connected.took));
+        }
+        line.number("duration_ms", milliseconds(now - self.accepted_at));
+        let (by, how) = match close {
+            Close::Ended(party) => (word(party).to_string(), "close".into()),
+            Close::Reset(party) => (word(party).to_string(), "reset".into()),
+            Close::Refused(why) => ("ringway".into(), word(why).to_string()),
+            Close::Cut(why) => ("ringway".into(), word(why).to_string()),
+        };
+        line.text("closed_by", by);
+        line.text("how", how);
+        line
+    }
+}
+
+impl Key {
+    /// A token may be a secret, so no more than `most` bytes of it are shown.
+    fn shown(&self, most: usize) -> String {
+        let bytes = &self.bytes[..];
+        let as_v4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
+        match (self.kind, as_v4.or(<[u8; 16]>::try_from(bytes).map(IpAddr::from))) {
+            (config::Key::ClientIpBinary, Ok(ip)) => ip.to_string(),
+            (config::Key::FirstLine, _) if bytes.len() > most => {
+                format!("{}...", Escaped(&bytes[..most]))
+            }
+            _ => Escaped(bytes).to_string(),
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! The last phase: bytes go both ways until both streams have ended.
+//!
+//! | What happens | What the other side sees |
+//! |---|---|
+//! | One side ends its stream | All its bytes, then the end; the other direction goes on |
+//! | One side resets, or keepalive gives up on it | What had arrived from it, then a reset |
+//! | ringway cuts the connection | An end of stream, or a reset if bytes are lost |
+
+use std::net::Shutdown;
+
+use super::{Connection, Next, Phase};
+use crate::clock::Time;
+use crate::proxy::close::{Close, Cut, Party};
+use crate::proxy::flow::{Broken, End, Scratch, Turn};
+use crate::traffic::Bytes;
+
+/// A failed socket gets no more bytes, so this only bounds what its buffer held.
+const SALVAGE_TURNS: usize = 64;
+
+impl Connection {
+    #[inline]
+    pub(super) fn relay(&mut self, scratch: &mut Scratch) -> Result<Next, Close> {
+        let is_due = scratch.now >= self.deadline;
+        if is_due {
+            self.probe_slow_readers();
+        }
+        let next = self.pump(scratch).map_err(|broken| self.salvage(broken, scratch))?;
+        if self.up.end != End::Open || self.down.end != End::Open {
+            self.pass_ends()?;
+        }
+        if is_due {
+            self.review(scratch.now)?;
+        }
+        Ok(next)
+    }
+
+    /// Gives each direction a turn. The error is the party whose socket failed.
+    #[inline]
+    fn pump(&mut self, scratch: &mut Scratch) -> Result<Next, Party> {
+        let (client, backend) = (&mut self.client, self.backend.as_mut().ok_or(Party::Backend)?);
+        match (client.failed, backend.failed) {
+            (true, _) => return Err(Party::Client),
+            (_, true) => return Err(Party::Backend),
+            _ => {}
+        }
+        let blame = |source, sink| {
+            move |broken| match broken {
+                Broken::Source => source,
+                Broken::Sink => sink,
+            }
+        };
+        let (before, mut turn) = ((self.up.bytes, self.down.bytes), Turn::default());
+        let up = self.up.pump((client, backend), scratch, &mut turn);
+        let result = up.map_err(blame(Party::Client, Party::Backend)).and_then(|()| {
+            let down = self.down.pump((backend, client), scratch, &mut turn);
+            down.map_err(blame(Party::Backend, Party::Client))
+        });
+
+        let (from_client, to_client) = (self.up.bytes - before.0, self.down.bytes - before.1);
+        if turn.wrote || from_client + to_client > 0 {
+            self.active_at = scratch.now;
+            self.count(Bytes { from_client, to_client, spliced: turn.spliced });
+        }
+        result.map(|()| if turn.unfinished { Next::Again } else { Next::Wait })
+    }
+
+    #[inline]
+    pub(super) fn count(&self, bytes: Bytes) {
+        self.listener().traffic.add(bytes);
+        if let Some(lease) = &self.lease {
+            lease.backend().traffic.add(bytes);
+        }
+    }
+
+    fn pass_ends(&mut self) -> Result<(), Close> {
+        let seen = if self.up.end == End::Open { Party::Backend } else { Party::Client };
+        let first = *self.first_to_end.get_or_insert(seen);
+        // Closing the sockets passes on whichever end has not been.
+        if self.up.is_over() && self.down.is_over() {
+            return Err(Close::Ended(first));
+        }
+        for (flow, to) in
+            [(&mut self.up, self.backend.as_ref()), (&mut self.down, Some(&self.client))]
+        {
+            if let Some(to) = to.filter(|_| flow.end == End::Seen && flow.is_over()) {
+                flow.end = End::Passed;
+                // It fails only on a socket that has been reset, which its own event reports.
+                to.socket.shutdown(Shutdown::Write).ok();
+            }
+        }
+        Ok(())
+    }
+
+    /// Passes on what `broken` sent before it failed, as far as the other side takes it at once:
+    /// a server's last words often explain its reset.
+    pub(super) fn salvage(&mut self, broken: Party, scratch: &mut Scratch) -> Close {
+        let Some(backend) = &mut self.backend else { return Close::Reset(broken) };
+        let (flow, from, to) = match broken {
+            Party::Client => (&mut self.up, &mut self.client, backend),
+            Party::Backend => (&mut self.down, backend, &mut self.client),
+        };
+        let before = flow.bytes;
+        for _ in 0..SALVAGE_TURNS {
+            let mut turn = Turn::default();
+            from.readable = true;
+            if flow.pump((from, to), scratch, &mut turn).is_err() || !turn.unfinished {
+                break;
+            }
+        }
+        let count = flow.bytes - before;
+        self.count(match broken {
+            Party::Client => Bytes { from_client: count, ..Bytes::default() },
+            Party::Backend => Bytes { to_client: count, ..Bytes::default() },
+        });
+        Close::Reset(broken)
+    }
+
+    /// The kernel reports room only when much of a buffer is free. A reader that trickles is
+    /// alive long before that, and a write finds it out.
+    fn probe_slow_readers(&mut self) {
+        self.client.writable |= self.down.has_unsent();
+        if let Some(backend) = &mut self.backend {
+            backend.writable |= self.up.has_unsent();
+        }
+    }
+
+    /// What is done at a deadline, not at each wake-up.
+    fn review(&mut self, now: Time) -> Result<(), Close> {
+        if !std::mem::replace(&mut self.keepalive_tuned, true) {
+            self.backend.iter().for_each(|backend| backend.tune_keepalive());
+        }
+        self.deadline = self.idle_at();
+        if now >= self.deadline { Err(Close::Cut(Cut::IdleTimeout)) } else { Ok(()) }
+    }
+
+    pub(super) fn idle_at(&self) -> Time {
+        let limit = *self.listener().routes().settings.idle_timeout;
+        limit.map_or(Time::NEVER, |limit| self.active_at + limit.0)
+    }
+
+    /// Takes in what has changed outside: an eviction, or a shorter idle time-out.
+    pub(in crate::proxy) fn recheck(&mut self) -> Result<(), Close> {
+        if self.lease.as_ref().is_some_and(|lease| lease.is_evicted()) {
+            return Err(Close::Cut(Cut::Evicted));
+        }
+        if self.phase == Phase::Relay {
+            self.deadline = self.deadline.min(self.idle_at());
+        }
+        Ok(())
+    }
+}

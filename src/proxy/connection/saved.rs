@@ -1,0 +1,194 @@
+//! A connection in the form that an upgrade hands over.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Connected, Connection, Key, Phase, Search};
+use crate::clock::Time;
+use crate::pool::{Restored, SavedAttempt, SavedLease};
+use crate::proxy::close::Party;
+use crate::proxy::flow::{End, Flow, Unsent};
+use crate::proxy::listener::{Admission, Listener};
+use crate::proxy::pipe::Pipe;
+use crate::proxy::side::Side;
+
+/// Its descriptors travel beside it: the client's, the backend's, then each pipe's two ends.
+#[derive(Serialize, Deserialize)]
+pub struct SavedConnection {
+    listener: Arc<str>,
+    phase: Phase,
+    deadline: Time,
+    accepted_at: Time,
+    active_at: Time,
+    client: Family,
+    up: SavedFlow,
+    down: SavedFlow,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    backend: Option<Family>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    address: Option<SocketAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    destination: Option<Box<SocketAddr>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key: Option<Key>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pool: Option<Arc<str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    lease: Option<SavedLease>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    search: Option<SavedSearch>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    connected: Option<Connected>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    first_to_end: Option<Party>,
+    keepalive_tuned: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Family {
+    Tcp,
+    Unix,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedSearch {
+    tried: Vec<SavedAttempt>,
+    dialed_at: Time,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedFlow {
+    end: End,
+    bytes: u64,
+    #[serde(default, with = "base64", skip_serializing_if = "Vec::is_empty")]
+    buffer: Vec<u8>,
+    /// The bytes in its pipe, if it has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pipe: Option<usize>,
+}
+
+impl Connection {
+    /// Adds its descriptors to `fds`.
+    pub fn save<'a>(&'a self, fds: &mut Vec<BorrowedFd<'a>>) -> SavedConnection {
+        let mut side = |side: &'a Side| {
+            fds.push(side.as_fd());
+            if side.is_unix { Family::Unix } else { Family::Tcp }
+        };
+        let (client, backend) = (side(&self.client), self.backend.as_ref().map(side));
+        let [up, down] = [&self.up, &self.down].map(|flow| {
+            let pipe = if let Unsent::Pipe(pipe) = &flow.unsent { Some(pipe) } else { None };
+            fds.extend(pipe.into_iter().flat_map(Pipe::ends));
+            let (buffer, pipe) = (flow.buffered().into(), pipe.map(Pipe::held));
+            SavedFlow { end: flow.end, bytes: flow.bytes, buffer, pipe }
+        });
+        let searched = self.search.as_ref().map(|search| &search.pool);
+        let pool = self.lease.as_ref().map(|lease| lease.pool()).or(searched);
+        SavedConnection {
+            listener: self.listener().name.clone(),
+            phase: self.phase,
+            deadline: self.deadline,
+            accepted_at: self.accepted_at,
+            active_at: self.active_at,
+            client,
+            up,
+            down,
+            backend,
+            address: self.address,
+            destination: self.destination.clone(),
+            key: self.key.clone(),
+            pool: pool.map(|pool| pool.name().clone()),
+            lease: self.lease.as_ref().map(|lease| lease.save()),
+            search: self.search.as_ref().map(|search| SavedSearch {
+                tried: search.tried.iter().map(|attempt| attempt.save()).collect(),
+                dialed_at: search.dialed_at,
+            }),
+            connected: self.connected,
+            first_to_end: self.first_to_end,
+            keepalive_tuned: self.keepalive_tuned,
+        }
+    }
+}
+
+impl SavedConnection {
+    /// Takes its descriptors from `fds`. `None` if something that it refers to is missing.
+    pub fn restore(
+        self,
+        fds: &mut impl Iterator<Item = OwnedFd>,
+        listeners: &HashMap<Arc<str>, Arc<Listener>>,
+        pools: &HashMap<Arc<str>, Restored>,
+        now: Time,
+    ) -> Option<Connection> {
+        // Watching a socket reports what it is ready for, so readiness need not be saved.
+        let mut side = |family| Some(Side::new(fds.next()?.into(), family == Family::Unix));
+        let client = side(self.client)?;
+        let mut backend = transpose(self.backend.map(side))?;
+        if let Some(backend) = backend.as_mut().filter(|_| self.phase == Phase::Connect) {
+            backend.writable = false;
+        }
+        let (up, down) = (self.up.restore(fds)?, self.down.restore(fds)?);
+
+        let pool = self.pool.and_then(|name| pools.get(&name));
+        let lease = transpose(self.lease.map(|lease| pool?.lease(lease, now)))?;
+        let search = self.search.map(|SavedSearch { tried, dialed_at }| {
+            let pool = pool?;
+            let tried = tried.into_iter().map(|attempt| pool.attempt(attempt)).collect();
+            Some(Box::new(Search { pool: pool.pool.clone(), tried, ticket: None, dialed_at }))
+        });
+        // Until its PROXY header is read, the address is only the proxy's.
+        let counted = self.address.filter(|_| self.phase != Phase::ProxyHeader).map(|at| at.ip());
+        Some(Connection {
+            phase: self.phase,
+            deadline: self.deadline,
+            client,
+            backend,
+            up,
+            down,
+            active_at: self.active_at,
+            admission: Admission::restore(listeners.get(&self.listener)?.clone(), counted),
+            lease,
+            address: self.address,
+            destination: self.destination,
+            key: self.key,
+            search: transpose(search)?,
+            accepted_at: self.accepted_at,
+            connected: self.connected,
+            first_to_end: self.first_to_end,
+            keepalive_tuned: self.keepalive_tuned,
+        })
+    }
+}
+
+/// `None` if a part that should be there could not be restored.
+fn transpose<T>(part: Option<Option<T>>) -> Option<Option<T>> {
+    part.map_or(Some(None), |restored| restored.map(Some))
+}
+
+impl SavedFlow {
+    fn restore(self, fds: &mut impl Iterator<Item = OwnedFd>) -> Option<Flow> {
+        let unsent = match self.pipe {
+            Some(held) => Unsent::Pipe(Pipe::from_parts([fds.next()?, fds.next()?], held)),
+            None if self.buffer.is_empty() => Unsent::Nothing,
+            None => Unsent::Buffer(self.buffer, 0),
+        };
+        Some(Flow::new(unsent, self.end, self.bytes))
+    }
+}
+
+/// Bytes as base64 text.
+pub mod base64 {
+    use base64::prelude::{BASE64_STANDARD, Engine};
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+
+    pub fn serialize<S: Serializer>(bytes: &[u8], to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_str(&BASE64_STANDARD.encode(bytes))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<u8>, D::Error> {
+        BASE64_STANDARD.decode(String::deserialize(from)?).map_err(D::Error::custom)
+    }
+}

@@ -1,0 +1,201 @@
+//! One direction of a connection.
+
+use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
+
+use super::pipe::{Pipe, Pipes};
+use super::side::Side;
+use crate::clock::Time;
+
+/// The size of a worker's one buffer. A read that fills it turns its direction to `splice`; below
+/// that, copying is cheaper than the extra system calls.
+pub const BUFFER: usize = 32 << 10;
+/// A `splice` that brings less than this turns the direction back to copying.
+const SMALL_SPLICE: usize = BUFFER / 4;
+/// Reads in one turn, so that a bulk stream cannot keep a chatty one waiting. A `splice` uses all.
+const READS_PER_TURN: u32 = 4;
+
+/// What a worker lends to whichever connection it is serving.
+pub struct Scratch {
+    pub buffer: Box<[u8]>,
+    pub pipes: Pipes,
+    pub now: Time,
+}
+
+/// Bytes that were read and that the other socket has not taken yet. While there are any, no more
+/// are read: that is the back-pressure.
+#[derive(Default)]
+pub enum Unsent {
+    #[default]
+    Nothing,
+    /// With how many of them have been sent.
+    Buffer(Vec<u8>, usize),
+    Pipe(Pipe),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum End {
+    #[default]
+    Open,
+    /// The source has ended its stream.
+    Seen,
+    /// The other socket has been told.
+    Passed,
+}
+
+#[derive(Default)]
+pub struct Flow {
+    pub unsent: Unsent,
+    pub end: End,
+    /// All that was read from the source.
+    pub bytes: u64,
+    bulk: bool,
+}
+
+/// What one turn did.
+#[derive(Default)]
+pub struct Turn {
+    pub spliced: u64,
+    pub wrote: bool,
+    /// It stopped only because its time was up.
+    pub unfinished: bool,
+}
+
+/// Which socket failed.
+#[derive(Clone, Copy)]
+pub enum Broken {
+    Source,
+    Sink,
+}
+
+impl Flow {
+    pub fn new(unsent: Unsent, end: End, bytes: u64) -> Self {
+        Self { unsent, end, bytes, bulk: false }
+    }
+
+    pub fn has_unsent(&self) -> bool {
+        !matches!(self.unsent, Unsent::Nothing)
+    }
+
+    /// Whether the source has ended and all its bytes have been delivered.
+    pub fn is_over(&self) -> bool {
+        self.end != End::Open && !self.has_unsent()
+    }
+
+    /// Moves bytes until a socket would block or the turn is over.
+    #[inline]
+    pub fn pump(
+        &mut self,
+        (from, to): (&mut Side, &mut Side),
+        scratch: &mut Scratch,
+        turn: &mut Turn,
+    ) -> Result<(), Broken> {
+        let mut reads = 0;
+        loop {
+            if self.has_unsent() {
+                turn.wrote |= self.flush(to, &mut scratch.pipes).map_err(|_| Broken::Sink)? > 0;
+            }
+            if self.has_unsent() || self.end != End::Open || !from.readable {
+                return Ok(());
+            }
+            if reads >= READS_PER_TURN {
+                turn.unfinished = true;
+                return Ok(());
+            }
+            match self.splice_in(from, scratch).map_err(|_| Broken::Source)? {
+                // Only a read can tell an end of stream or an empty socket from an urgent byte.
+                0 => {
+                    self.copy(from, to, &mut scratch.buffer)?;
+                    reads += 1;
+                }
+                count => {
+                    turn.spliced += count as u64;
+                    reads += READS_PER_TURN;
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn splice_in(&mut self, from: &Side, scratch: &mut Scratch) -> Result<usize, Errno> {
+        let Some(mut pipe) = self.bulk.then(|| scratch.pipes.take(scratch.now)).flatten() else {
+            return Ok(0);
+        };
+        let count = pipe.fill(from)?;
+        if count == 0 {
+            scratch.pipes.give_back(pipe);
+        } else {
+            self.bytes += count as u64;
+            self.bulk = count >= SMALL_SPLICE;
+            self.unsent = Unsent::Pipe(pipe);
+        }
+        Ok(count)
+    }
+
+    #[inline]
+    fn copy(&mut self, from: &mut Side, to: &mut Side, buffer: &mut [u8]) -> Result<(), Broken> {
+        match from.read(buffer).map_err(|_| Broken::Source)? {
+            None => {}
+            Some(0) => self.end = End::Seen,
+            Some(count) => {
+                self.bytes += count as u64;
+                self.bulk = count == buffer.len();
+                let sent = to.write(&buffer[..count]).map_err(|_| Broken::Sink)?;
+                if sent < count {
+                    self.unsent = Unsent::Buffer(buffer[sent..count].into(), 0);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns how many of the unsent bytes `to` took.
+    pub fn flush(&mut self, to: &mut Side, pipes: &mut Pipes) -> Result<usize, Errno> {
+        let (count, left) = match &mut self.unsent {
+            Unsent::Nothing => return Ok(0),
+            Unsent::Buffer(bytes, sent) => {
+                let count = to.write(&bytes[*sent..])?;
+                *sent += count;
+                (count, bytes.len() - *sent)
+            }
+            Unsent::Pipe(pipe) => (pipe.drain(to)?, pipe.held()),
+        };
+        if left == 0
+            && let Unsent::Pipe(pipe) = std::mem::take(&mut self.unsent)
+        {
+            pipes.give_back(pipe);
+        }
+        Ok(count)
+    }
+
+    /// Reads once and keeps the bytes, while there is nowhere to send them.
+    pub fn read_ahead(&mut self, from: &mut Side, buffer: &mut [u8]) -> Result<(), Errno> {
+        match from.read(buffer)? {
+            None => {}
+            Some(0) => self.end = End::Seen,
+            Some(count) => {
+                self.bytes += count as u64;
+                match &mut self.unsent {
+                    Unsent::Buffer(bytes, _) => bytes.extend_from_slice(&buffer[..count]),
+                    unsent => *unsent = Unsent::Buffer(buffer[..count].into(), 0),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The unsent bytes, unless they are in a pipe.
+    pub fn buffered(&self) -> &[u8] {
+        match &self.unsent {
+            Unsent::Buffer(bytes, sent) => &bytes[*sent..],
+            _ => &[],
+        }
+    }
+
+    /// Replaces the first `count` buffered bytes by `with`.
+    pub fn replace_front(&mut self, count: usize, with: &[u8]) {
+        let bytes = [with, &self.buffered()[count..]].concat();
+        self.unsent = if bytes.is_empty() { Unsent::Nothing } else { Unsent::Buffer(bytes, 0) };
+    }
+}

@@ -1,0 +1,196 @@
+//! A listener's live state: its routes, limits and counters. It outlives reloads, by its name.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use arc_swap::{ArcSwap, Guard};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::clients::Clients;
+use super::close::Refusal;
+use crate::clock::Time;
+use crate::config::{self, Key, Name};
+use crate::pool::{Meter, Pool};
+use crate::traffic::{Bytes, Traffic};
+
+pub struct Listener {
+    pub name: Arc<str>,
+    pub traffic: Traffic,
+    routes: ArcSwap<Routes>,
+    state: Mutex<State>,
+}
+
+/// A listener's settings and the pools that they name; a reload swaps them as one.
+pub struct Routes {
+    pub settings: Arc<config::Listener>,
+    pub pools: BTreeMap<Name, Arc<Pool>>,
+}
+
+impl Routes {
+    pub fn new(settings: Arc<config::Listener>, pool: impl Fn(&str) -> Option<Arc<Pool>>) -> Self {
+        let pools = settings.pools().filter_map(|name| Some((name.clone(), pool(name)?))).collect();
+        Self { settings, pools }
+    }
+}
+
+#[derive(Default)]
+struct State {
+    active: u32,
+    clients: Clients,
+    stats: Stats,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Stats {
+    /// Accepted, whether or not they were then refused.
+    pub connections: u64,
+    pub spills: u64,
+    pub failovers: u64,
+    pub connect_failures: u64,
+    pub refused: BTreeMap<Refusal, u64>,
+}
+
+#[derive(Serialize)]
+pub struct ListenerView {
+    pub listen: Vec<String>,
+    pub key: Key,
+    pub pools: Vec<Arc<str>>,
+    /// It has left the configuration, and still has connections.
+    pub removed: bool,
+    pub active: u32,
+    pub bytes: Bytes,
+    #[serde(flatten)]
+    pub stats: Stats,
+}
+
+/// Counts of connections are left out: they follow from the connections.
+#[derive(Serialize, Deserialize)]
+pub struct SavedListener {
+    stats: Stats,
+    bytes: Bytes,
+    meters: Vec<(IpAddr, Meter)>,
+}
+
+impl Listener {
+    pub fn new(name: Arc<str>, routes: Routes) -> Arc<Self> {
+        let routes = ArcSwap::from_pointee(routes);
+        Arc::new(Self { name, traffic: Traffic::default(), routes, state: Mutex::default() })
+    }
+
+    #[inline]
+    pub fn routes(&self) -> Guard<Arc<Routes>> {
+        self.routes.load()
+    }
+
+    pub fn set_routes(&self, routes: Routes) {
+        self.routes.store(Arc::new(routes));
+    }
+
+    pub fn active(&self) -> u32 {
+        self.state.lock().active
+    }
+
+    pub(super) fn count(&self, count: impl FnOnce(&mut Stats)) {
+        count(&mut self.state.lock().stats);
+    }
+
+    pub fn view(&self, removed: bool) -> ListenerView {
+        let routes = self.routes();
+        let (active, stats) = {
+            let state = self.state.lock();
+            (state.active, state.stats.clone())
+        };
+        ListenerView {
+            listen: routes.settings.listen.iter().map(|listen| listen.0.to_string()).collect(),
+            key: routes.settings.key,
+            pools: routes.pools.keys().map(|name| name.0.clone()).collect(),
+            removed,
+            active,
+            bytes: self.traffic.read(),
+            stats,
+        }
+    }
+
+    pub fn save(&self, now: Time) -> SavedListener {
+        let state = self.state.lock();
+        let (stats, meters) = (state.stats.clone(), state.clients.meters(now));
+        SavedListener { stats, bytes: self.traffic.read(), meters }
+    }
+
+    pub fn restore(&self, saved: SavedListener) {
+        let mut state = self.state.lock();
+        state.stats = saved.stats;
+        saved.meters.into_iter().for_each(|(client, meter)| state.clients.remember(client, meter));
+        self.traffic.add(saved.bytes);
+    }
+}
+
+/// A connection's part in its listener's counts. Dropping it gives that back.
+pub struct Admission {
+    pub listener: Arc<Listener>,
+    entered: bool,
+    client: Option<IpAddr>,
+}
+
+impl Admission {
+    pub fn new(listener: Arc<Listener>) -> Self {
+        Self { listener, entered: false, client: None }
+    }
+
+    /// Counts the connection, within `max_connections`.
+    pub fn enter(&mut self, settings: &config::Listener) -> Result<(), Refusal> {
+        let mut state = self.listener.state.lock();
+        state.stats.connections += 1;
+        if settings.max_connections.is_some_and(|most| state.active >= most.0) {
+            return Err(Refusal::MaxConnections);
+        }
+        state.active += 1;
+        self.entered = true;
+        Ok(())
+    }
+
+    /// Applies the rules and limits for a client's address, once that is known.
+    pub fn identify(
+        &mut self,
+        client: Option<IpAddr>,
+        settings: &config::Listener,
+        now: Time,
+    ) -> Result<(), Refusal> {
+        if !settings.permits(client) {
+            return Err(Refusal::Denied);
+        }
+        let Some(ip) = client else { return Ok(()) };
+        let clients = &mut self.listener.state.lock().clients;
+        if settings.max_connections_per_client.is_some_and(|most| clients.connections(ip) >= most.0)
+        {
+            return Err(Refusal::MaxConnectionsPerClient);
+        }
+        if settings.connect_rate_per_client.is_some_and(|rate| !clients.take_turn(ip, rate, now)) {
+            return Err(Refusal::ConnectRatePerClient);
+        }
+        clients.enter(ip);
+        self.client = client;
+        Ok(())
+    }
+
+    /// For a connection that was admitted before an upgrade, whatever the limits are now.
+    pub fn restore(listener: Arc<Listener>, client: Option<IpAddr>) -> Self {
+        let mut state = listener.state.lock();
+        state.active += 1;
+        client.into_iter().for_each(|ip| state.clients.enter(ip));
+        drop(state);
+        Self { listener, entered: true, client }
+    }
+}
+
+impl Drop for Admission {
+    fn drop(&mut self) {
+        if self.entered {
+            let mut state = self.listener.state.lock();
+            state.active -= 1;
+            self.client.into_iter().for_each(|ip| state.clients.leave(ip));
+        }
+    }
+}

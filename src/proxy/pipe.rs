@@ -1,0 +1,134 @@
+//! Large pipes for `splice`, lent to a direction only while it has bytes in flight.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use rustix::io::Errno;
+use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_setpipe_size, pipe_with, splice};
+
+use super::side::Side;
+use crate::clock::Time;
+
+/// The sizes to ask for. The first is the most that an ordinary user gets by default; a pipe
+/// smaller than the last is no better than copying.
+const SIZES: [usize; 2] = [1 << 20, 1 << 18];
+/// A pipe is held between wake-ups only by a slow reader, so a worker needs few spares.
+const MOST_SPARE: usize = 4;
+/// After the kernel refuses a pipe, copying goes on this long before it is asked again.
+const BACK_OFF: Duration = Duration::from_secs(1);
+
+static OPEN: AtomicUsize = AtomicUsize::new(0);
+
+/// Past `pipe-user-pages-soft`, all of a user's new pipes shrink, other programs' too. A quarter
+/// of it is left to them.
+static MOST_OPEN: LazyLock<usize> = LazyLock::new(|| {
+    const DEFAULT_PAGES: usize = 16_384;
+    let setting = std::fs::read_to_string("/proc/sys/fs/pipe-user-pages-soft").ok();
+    match setting.and_then(|pages| pages.trim().parse().ok()).unwrap_or(DEFAULT_PAGES) {
+        0 => 1024,
+        pages => (pages / 4 * 3 / (SIZES[0] / 4096)).min(1024),
+    }
+});
+
+pub struct Pipe {
+    read: OwnedFd,
+    write: OwnedFd,
+    /// The bytes in it.
+    held: usize,
+}
+
+impl Pipe {
+    pub fn from_parts([read, write]: [OwnedFd; 2], held: usize) -> Self {
+        OPEN.fetch_add(1, Relaxed);
+        Self { read, write, held }
+    }
+
+    pub fn ends(&self) -> [BorrowedFd<'_>; 2] {
+        [self.read.as_fd(), self.write.as_fd()]
+    }
+
+    pub fn held(&self) -> usize {
+        self.held
+    }
+
+    /// Moves bytes from a socket into this pipe, which must be empty: in any other, `EAGAIN` could
+    /// mean a full pipe. 0 proves nothing, for `splice` also stops at an urgent byte.
+    pub fn fill(&mut self, from: &Side) -> Result<usize, Errno> {
+        self.held = match splice(from, None, &self.write, None, SIZES[0], SpliceFlags::NONBLOCK) {
+            Err(Errno::AGAIN) => 0,
+            result => result?,
+        };
+        Ok(self.held)
+    }
+
+    /// Returns how much the socket took. `SPLICE_F_MORE` is never set: it holds a last small
+    /// segment back for 200 ms.
+    pub fn drain(&mut self, to: &mut Side) -> Result<usize, Errno> {
+        let before = self.held;
+        while to.writable && self.held > 0 {
+            match splice(&self.read, None, &*to, None, self.held, SpliceFlags::NONBLOCK) {
+                Ok(0) => return Err(Errno::PIPE),
+                Ok(count) => self.held -= count,
+                Err(Errno::AGAIN) => to.writable = false,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(before - self.held)
+    }
+}
+
+impl Drop for Pipe {
+    fn drop(&mut self) {
+        OPEN.fetch_sub(1, Relaxed);
+    }
+}
+
+/// A worker's empty pipes.
+#[derive(Default)]
+pub struct Pipes {
+    spare: Vec<Pipe>,
+    refused_until: Time,
+    used: bool,
+}
+
+impl Pipes {
+    /// `None` means copy.
+    pub fn take(&mut self, now: Time) -> Option<Pipe> {
+        self.used = true;
+        self.spare.pop().or_else(|| {
+            if now < self.refused_until || OPEN.load(Relaxed) >= *MOST_OPEN {
+                return None;
+            }
+            let pipe = open();
+            if pipe.is_none() {
+                self.refused_until = now + BACK_OFF;
+            }
+            pipe
+        })
+    }
+
+    pub fn give_back(&mut self, pipe: Pipe) {
+        if pipe.held == 0 && self.spare.len() < MOST_SPARE {
+            self.spare.push(pipe);
+        }
+    }
+
+    /// Closes the spares if none was needed since the last call.
+    pub fn trim(&mut self) {
+        if !std::mem::take(&mut self.used) {
+            self.spare.clear();
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.spare.is_empty()
+    }
+}
+
+fn open() -> Option<Pipe> {
+    let (read, write) = pipe_with(PipeFlags::NONBLOCK | PipeFlags::CLOEXEC).ok()?;
+    let grows = |size: usize| fcntl_setpipe_size(&write, size).is_ok_and(|given| given >= size);
+    SIZES.into_iter().any(grows).then(|| Pipe::from_parts([read, write], 0))
+}

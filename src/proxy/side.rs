@@ -1,0 +1,141 @@
+//! One of a connection's two sockets, with what is known of its readiness.
+//!
+//! Sockets are watched for edges, so every system call here is one that is expected to succeed:
+//! a round trip takes two reads and two writes.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
+
+use rustix::event::epoll::{self, EventData, EventFlags};
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, SendFlags, recv, send};
+use socket2::{Socket, TcpKeepalive};
+
+/// A peer that has vanished is noticed in four minutes, and NAT tables are kept warm.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(120))
+    .with_interval(Duration::from_secs(30))
+    .with_retries(4);
+
+/// Sets the options that accepted TCP sockets inherit, so that none has to be set for each.
+pub fn prepare_listening(socket: &Socket) -> io::Result<()> {
+    socket.set_tcp_nodelay(true)?;
+    socket.set_out_of_band_inline(true)?;
+    socket.set_tcp_keepalive(&KEEPALIVE)
+}
+
+pub struct Side {
+    pub socket: Socket,
+    pub is_unix: bool,
+    pub readable: bool,
+    pub writable: bool,
+    /// The socket has an error waiting.
+    pub failed: bool,
+    /// A short read proves nothing now: an end of stream or an urgent byte may lie behind it.
+    read_to_the_end: bool,
+    /// What its events carry. It tells them from those of a socket that had this place before.
+    pub token: u64,
+    watched: EventFlags,
+}
+
+impl Side {
+    pub fn new(socket: Socket, is_unix: bool) -> Self {
+        Self {
+            socket,
+            is_unix,
+            readable: false,
+            writable: true,
+            failed: false,
+            read_to_the_end: false,
+            token: 0,
+            watched: EventFlags::empty(),
+        }
+    }
+
+    /// Sets the options of a socket that inherited none. Most connections are too short to need
+    /// the times of [`Side::tune_keepalive`], which take three more calls.
+    pub fn prepare(&self) -> io::Result<()> {
+        self.socket.set_out_of_band_inline(true)?;
+        if !self.is_unix {
+            self.socket.set_tcp_nodelay(true)?;
+            self.socket.set_keepalive(true)?;
+        }
+        Ok(())
+    }
+
+    pub fn tune_keepalive(&self) {
+        if !self.is_unix {
+            // It fails only on a socket that has already failed, which its own event reports.
+            self.socket.set_tcp_keepalive(&KEEPALIVE).ok();
+        }
+    }
+
+    /// Makes closing the socket send a reset. A unix socket has none to send.
+    pub fn reset_on_close(&self) {
+        self.socket.set_linger(Some(Duration::ZERO)).ok();
+    }
+
+    #[inline]
+    pub fn note(&mut self, events: EventFlags) {
+        let unusual = EventFlags::RDHUP | EventFlags::HUP | EventFlags::ERR | EventFlags::PRI;
+        self.read_to_the_end |= events.intersects(unusual);
+        self.readable |= events.intersects(EventFlags::IN | unusual);
+        self.writable |= events.intersects(EventFlags::OUT | EventFlags::HUP | EventFlags::ERR);
+        self.failed |= events.contains(EventFlags::ERR);
+    }
+
+    /// Has `poller` report what is being waited for. Room to write is asked for only once it has
+    /// run out, which spares each new socket a wake-up.
+    #[inline]
+    pub fn watch(&mut self, poller: BorrowedFd, new_token: impl FnOnce() -> u64) -> io::Result<()> {
+        let reading = EventFlags::ET | EventFlags::IN | EventFlags::RDHUP | EventFlags::PRI;
+        let wanted = if self.writable { reading } else { reading | EventFlags::OUT };
+        if self.watched.is_empty() {
+            self.token = new_token();
+            epoll::add(poller, &self.socket, EventData::new_u64(self.token), wanted)?;
+        } else if !self.watched.contains(wanted) {
+            epoll::modify(poller, &self.socket, EventData::new_u64(self.token), wanted)?;
+        }
+        self.watched |= wanted;
+        Ok(())
+    }
+
+    /// `None` if there is nothing to read yet; `Some(0)` at the end of the stream.
+    #[inline]
+    pub fn read(&mut self, buffer: &mut [u8]) -> Result<Option<usize>, Errno> {
+        let room = buffer.len();
+        match recv(&self.socket, buffer, RecvFlags::empty()) {
+            Ok((count, _)) => {
+                // A unix socket also stops short wherever a descriptor was sent.
+                self.readable = count == room || self.read_to_the_end || self.is_unix;
+                Ok(Some(count))
+            }
+            Err(Errno::AGAIN) => {
+                (self.readable, self.read_to_the_end) = (false, false);
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Returns how much the socket took.
+    #[inline]
+    pub fn write(&mut self, bytes: &[u8]) -> Result<usize, Errno> {
+        let mut sent = 0;
+        while self.writable && sent < bytes.len() {
+            match send(&self.socket, &bytes[sent..], SendFlags::NOSIGNAL) {
+                Ok(count) => sent += count,
+                Err(Errno::AGAIN) => self.writable = false,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(sent)
+    }
+}
+
+impl AsFd for Side {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}

@@ -1,0 +1,284 @@
+//! A worker: one thread with a tokio runtime of its own, and all the connections that it accepted.
+//!
+//! Connections are entries in a table, not tasks. Their sockets are in one epoll set, which tokio
+//! watches as a single descriptor beside the worker's commands and its next deadline.
+
+mod commands;
+mod doors;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeSet, VecDeque};
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
+use std::time::Duration;
+
+use rustix::buffer::spare_capacity;
+use rustix::event::{Timespec, epoll};
+use slab::Slab;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::sync::mpsc;
+use tracing::{error, warn};
+
+pub use commands::{Command, ConnectionId, Loan, Sweep};
+pub use doors::Door;
+use doors::Doors;
+
+use super::close::{Close, Cut};
+use super::connection::{Connection, Next};
+use super::flow::{BUFFER, Scratch};
+use crate::clock::Time;
+use crate::log::REPEATS;
+
+/// Events, or deadlines, taken in one turn.
+const BATCH: usize = 256;
+/// After this many events more have probably come, and it is cheaper to look than to park.
+const BUSY_BATCH: usize = 4;
+/// How often spare pipes and table space are given back.
+const TIDY_INTERVAL: Duration = Duration::from_secs(1);
+/// A table is left alone below this size.
+const SMALL_TABLE: usize = 1024;
+
+/// A token is a serial number above a slot in the table; a listening socket's has no serial.
+const SLOT_BITS: u32 = 32;
+
+pub struct Entry {
+    pub connection: Connection,
+    /// Its place in `deadlines`. That may be early, which costs less than moving it.
+    armed: Time,
+    is_scheduled: bool,
+}
+
+struct Worker {
+    index: usize,
+    poller: OwnedFd,
+    entries: Slab<Entry>,
+    deadlines: BTreeSet<(Time, usize)>,
+    /// The slots that get the next turn.
+    scheduled: VecDeque<usize>,
+    doors: Doors,
+    /// The first is under way, and has come as far as the slot.
+    sweeps: (VecDeque<Sweep>, usize),
+    scratch: Scratch,
+    serial: u32,
+    tidy_at: Time,
+    mailbox: mpsc::UnboundedSender<Command>,
+}
+
+pub fn start(index: usize) -> io::Result<mpsc::UnboundedSender<Command>> {
+    let (mailbox, commands) = mpsc::unbounded_channel();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let poller = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+    let wake_up = {
+        let _context = runtime.enter();
+        crate::sys::watch(poller.try_clone()?, Interest::READABLE)?
+    };
+    let worker = Worker {
+        index,
+        poller,
+        entries: Slab::new(),
+        deadlines: BTreeSet::new(),
+        scheduled: VecDeque::new(),
+        doors: Doors::default(),
+        sweeps: Default::default(),
+        scratch: Scratch {
+            buffer: vec![0; BUFFER].into(),
+            pipes: Default::default(),
+            now: Time::now(),
+        },
+        serial: 0,
+        tidy_at: Time::NEVER,
+        mailbox: mailbox.clone(),
+    };
+    let thread = std::thread::Builder::new().name(format!("worker-{index}"));
+    thread.spawn(move || runtime.block_on(worker.run(commands, wake_up)))?;
+    Ok(mailbox)
+}
+
+impl Worker {
+    async fn run(
+        mut self,
+        mut commands: mpsc::UnboundedReceiver<Command>,
+        wake_up: AsyncFd<OwnedFd>,
+    ) {
+        let mut events = Vec::with_capacity(BATCH);
+        let (mut alarm, mut alarm_at) = (pin!(tokio::time::sleep(Duration::ZERO)), Time(0));
+        loop {
+            let command = if self.turn(&mut events) {
+                commands.try_recv().ok()
+            } else {
+                // An alarm that is too early costs one wake-up; moving it for each connection
+                // would cost more.
+                if self.next_deadline() < alarm_at {
+                    alarm_at = self.next_deadline();
+                    alarm.as_mut().reset(alarm_at.instant());
+                }
+                std::future::poll_fn(|context| {
+                    use std::task::Poll::{Pending, Ready};
+                    if let Ready(command) = commands.poll_recv(context) {
+                        return Ready(command);
+                    }
+                    if let Ready(ready) = wake_up.poll_read_ready(context) {
+                        ready.into_iter().for_each(|mut ready| ready.clear_ready());
+                        return Ready(None);
+                    }
+                    if alarm_at == Time::NEVER || alarm.as_mut().poll(context).is_pending() {
+                        return Pending;
+                    }
+                    alarm_at = Time::NEVER;
+                    Ready(None)
+                })
+                .await
+            };
+            let waiting = std::iter::from_fn(|| commands.try_recv().ok()).take(BATCH);
+            for command in
+                command.map(|first| std::iter::once(first).chain(waiting)).into_iter().flatten()
+            {
+                if self.obey(command).await.is_break() {
+                    return;
+                }
+            }
+        }
+    }
+
+    /// Does a bounded share of whatever is ready. Returns whether more may be.
+    fn turn(&mut self, events: &mut Vec<epoll::Event>) -> bool {
+        events.clear();
+        let polled = epoll::wait(&self.poller, spare_capacity(events), Some(&Timespec::default()));
+        self.scratch.now = Time::now();
+
+        // All events are noted first, so that a connection with two is served once.
+        let mut knocked = false;
+        for event in events.iter() {
+            let (token, flags) = (event.data.u64(), event.flags);
+            if token >> SLOT_BITS == 0 {
+                knocked = true;
+            } else if let Some(Entry { connection, .. }) =
+                self.entries.get_mut(token as u32 as usize)
+            {
+                let sides = connection.backend.iter_mut().chain([&mut connection.client]);
+                sides.filter(|side| side.token == token).for_each(|side| side.note(flags));
+                self.schedule(token as u32 as usize);
+            }
+        }
+        if self.scratch.now >= self.next_deadline() {
+            self.pass_deadlines();
+        }
+        for _ in 0..self.scheduled.len() {
+            let Some(slot) = self.scheduled.pop_front() else { break };
+            self.serve(slot);
+        }
+        self.accept(
+            events.iter().map(|event| event.data.u64()).filter(|token| token >> SLOT_BITS == 0),
+        );
+        self.sweep();
+
+        let unfinished = !self.scheduled.is_empty() || !self.sweeps.0.is_empty();
+        polled.is_err() || events.len() >= BUSY_BATCH || knocked || unfinished
+    }
+
+    fn insert(&mut self, connection: Connection) -> usize {
+        self.entries.insert(Entry { connection, armed: Time::NEVER, is_scheduled: false })
+    }
+
+    #[inline]
+    fn schedule(&mut self, slot: usize) {
+        if let Some(entry) = self.entries.get_mut(slot).filter(|entry| !entry.is_scheduled) {
+            entry.is_scheduled = true;
+            self.scheduled.push_back(slot);
+        }
+    }
+
+    /// Gives one connection its turn. A panic in it ends that connection alone.
+    #[inline]
+    fn serve(&mut self, slot: usize) {
+        let Some(entry) = self.entries.get_mut(slot) else { return };
+        entry.is_scheduled = false;
+        let waker = || commands::waker(self.mailbox.clone(), slot);
+        let advance = AssertUnwindSafe(|| entry.connection.advance(&mut self.scratch, &waker));
+        let next = catch_unwind(advance).unwrap_or(Err(Close::Cut(Cut::InternalError)));
+        let next = next.and_then(|next| {
+            self.watch(slot).map(|()| next).map_err(|error| {
+                warn!(target: REPEATS, %error, "cannot watch a socket");
+                Close::Cut(Cut::InternalError)
+            })
+        });
+        match next {
+            Ok(Next::Wait) => {}
+            Ok(Next::Again) => self.schedule(slot),
+            Err(close) => self.close(slot, close),
+        }
+        if self.tidy_at == Time::NEVER && self.has_spare() {
+            self.tidy_at = self.scratch.now + TIDY_INTERVAL;
+        }
+    }
+
+    /// Sees that the connection is woken by its sockets and by its deadline.
+    #[inline]
+    fn watch(&mut self, slot: usize) -> io::Result<()> {
+        let Entry { connection, armed, .. } = &mut self.entries[slot];
+        if connection.deadline < *armed {
+            self.deadlines.remove(&(*armed, slot));
+            *armed = connection.deadline;
+            self.deadlines.insert((*armed, slot));
+        }
+        for side in connection.backend.iter_mut().chain([&mut connection.client]) {
+            side.watch(self.poller.as_fd(), || {
+                self.serial = self.serial.checked_add(1).unwrap_or(1);
+                u64::from(self.serial) << SLOT_BITS | slot as u64
+            })?;
+        }
+        Ok(())
+    }
+
+    fn close(&mut self, slot: usize, close: Close) {
+        let Entry { connection, armed, .. } = self.entries.remove(slot);
+        self.deadlines.remove(&(armed, slot));
+        if catch_unwind(AssertUnwindSafe(|| connection.finish(close, self.scratch.now))).is_err() {
+            error!(target: REPEATS, "a connection could not be closed in order");
+        }
+    }
+
+    #[inline]
+    fn next_deadline(&self) -> Time {
+        let first = self.deadlines.first().map_or(Time::NEVER, |(at, _)| *at);
+        first.min(self.doors.reopen_at).min(self.tidy_at)
+    }
+
+    fn pass_deadlines(&mut self) {
+        let now = self.scratch.now;
+        for _ in 0..BATCH {
+            let Some(&(at, slot)) = self.deadlines.first().filter(|(at, _)| *at <= now) else {
+                break;
+            };
+            self.deadlines.remove(&(at, slot));
+            self.entries[slot].armed = Time::NEVER;
+            self.schedule(slot);
+        }
+        if now >= self.doors.reopen_at {
+            self.doors.reopen(self.poller.as_fd(), now);
+        }
+        if now >= self.tidy_at {
+            self.scratch.pipes.trim();
+            if self.is_sparse() {
+                self.entries.shrink_to_fit();
+            }
+            // A table with one old connection at its far end cannot shrink; closes try again.
+            self.tidy_at =
+                if self.scratch.pipes.is_empty() { Time::NEVER } else { now + TIDY_INTERVAL };
+        }
+    }
+
+    #[inline]
+    fn is_sparse(&self) -> bool {
+        self.entries.capacity() > SMALL_TABLE.max(8 * self.entries.len())
+    }
+
+    #[inline]
+    fn has_spare(&self) -> bool {
+        !self.scratch.pipes.is_empty() || self.is_sparse()
+    }
+}

@@ -1,0 +1,187 @@
+//! What other threads ask of a worker.
+
+use std::io;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+
+use slab::Slab;
+use tokio::sync::{mpsc, oneshot};
+
+use super::{Door, Entry, Worker};
+use crate::clock::Time;
+use crate::pool::Pool;
+use crate::proxy::close::{Close, Cut};
+use crate::proxy::connection::Connection;
+
+/// Slots looked at in one turn, so that a sweep over a million holds nobody up.
+const SWEEP_STEP: usize = 256;
+
+pub enum Command {
+    Listen {
+        doors: Vec<Door>,
+        leave_waiting: bool,
+        done: oneshot::Sender<()>,
+    },
+    /// A pool's queue has an answer for the connection in this slot.
+    Wake(usize),
+    Ping(oneshot::Sender<()>),
+    Sweep(Sweep),
+    Rebalance(ConnectionId, oneshot::Sender<bool>),
+    CloseAll(oneshot::Sender<()>),
+    /// Lend out the table and stand still until it comes back. If it does not, end.
+    Freeze(oneshot::Sender<Loan>),
+    /// Take these connections in, and stand still until the sender in the reply says go, or end.
+    Adopt(Vec<Connection>, oneshot::Sender<io::Result<oneshot::Sender<()>>>),
+}
+
+/// A worker's connections. Dropping it gives them back.
+pub struct Loan {
+    pub entries: Slab<Entry>,
+    lender: Option<oneshot::Sender<Slab<Entry>>>,
+}
+
+impl Loan {
+    pub fn keep(mut self) {
+        self.lender = None;
+    }
+}
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        if let Some(lender) = self.lender.take() {
+            answer(lender, std::mem::take(&mut self.entries));
+        }
+    }
+}
+
+/// A visit to every connection.
+pub enum Sweep {
+    Recheck,
+    /// With those found so far.
+    Misplaced(Arc<Pool>, Vec<ConnectionId>, oneshot::Sender<Vec<ConnectionId>>),
+}
+
+#[derive(Clone, Copy)]
+pub struct ConnectionId {
+    pub(in crate::proxy) worker: usize,
+    slot: usize,
+    /// Tells it from a later connection in the same slot.
+    accepted_at: Time,
+}
+
+pub fn waker(mailbox: mpsc::UnboundedSender<Command>, slot: usize) -> Waker {
+    struct Slot(mpsc::UnboundedSender<Command>, usize);
+
+    impl Wake for Slot {
+        fn wake(self: Arc<Self>) {
+            self.0.send(Command::Wake(self.1)).ok();
+        }
+    }
+
+    Arc::new(Slot(mailbox, slot)).into()
+}
+
+/// Whoever asked may have stopped waiting, which is no fault.
+fn answer<T>(reply: oneshot::Sender<T>, value: T) {
+    reply.send(value).ok();
+}
+
+impl Worker {
+    pub(super) async fn obey(&mut self, command: Command) -> ControlFlow<()> {
+        self.scratch.now = Time::now();
+        match command {
+            Command::Listen { doors, leave_waiting, done } => {
+                self.replace_doors(doors, leave_waiting);
+                answer(done, ());
+            }
+            Command::Wake(slot) => self.schedule(slot),
+            Command::Ping(reply) => answer(reply, ()),
+            // One that has not begun will see whatever this one would.
+            Command::Sweep(Sweep::Recheck)
+                if self.sweeps.0.iter().skip(1).any(|sweep| matches!(sweep, Sweep::Recheck)) => {}
+            Command::Sweep(sweep) => self.sweeps.0.push_back(sweep),
+            Command::Rebalance(id, reply) => answer(reply, self.rebalance(id)),
+            Command::CloseAll(done) => {
+                let slots: Vec<_> = self.entries.iter().map(|(slot, _)| slot).collect();
+                slots.into_iter().for_each(|slot| self.close(slot, Close::Cut(Cut::Shutdown)));
+                answer(done, ());
+            }
+            Command::Freeze(reply) => {
+                let (lender, returned) = oneshot::channel();
+                answer(
+                    reply,
+                    Loan { entries: std::mem::take(&mut self.entries), lender: Some(lender) },
+                );
+                let Ok(entries) = returned.await else { return ControlFlow::Break(()) };
+                self.entries = entries;
+            }
+            Command::Adopt(connections, reply) => {
+                let (hold, released) = oneshot::channel();
+                answer(reply, self.adopt(connections).map(|()| hold));
+                if released.await.is_err() {
+                    return ControlFlow::Break(());
+                }
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn rebalance(&mut self, id: ConnectionId) -> bool {
+        let is_due = self.entries.get(id.slot).is_some_and(|Entry { connection, .. }| {
+            connection.accepted_at() == id.accepted_at
+                && connection.is_misplaced(None, self.scratch.now)
+        });
+        if is_due {
+            self.close(id.slot, Close::Cut(Cut::Rebalanced));
+        }
+        is_due
+    }
+
+    /// Does all that can fail, and moves no byte.
+    fn adopt(&mut self, connections: Vec<Connection>) -> io::Result<()> {
+        self.entries.reserve_exact(connections.len());
+        for mut connection in connections {
+            let slot = self.entries.vacant_key();
+            connection.rejoin_queue(&|| waker(self.mailbox.clone(), slot), self.scratch.now);
+            self.insert(connection);
+            self.watch(slot)?;
+            self.schedule(slot);
+        }
+        self.sweeps.0.push_back(Sweep::Recheck);
+        Ok(())
+    }
+
+    /// Takes the sweep that is under way one step further.
+    #[inline]
+    pub(super) fn sweep(&mut self) {
+        let Some(mut sweep) = self.sweeps.0.pop_front() else { return };
+        let from = self.sweeps.1;
+        for slot in from..from + SWEEP_STEP {
+            let Some(Entry { connection, armed, .. }) = self.entries.get_mut(slot) else {
+                continue;
+            };
+            match &mut sweep {
+                Sweep::Recheck => match connection.recheck() {
+                    Ok(()) if connection.deadline < *armed => self.schedule(slot),
+                    Ok(()) => {}
+                    Err(close) => self.close(slot, close),
+                },
+                Sweep::Misplaced(pool, found, _) => {
+                    if connection.is_misplaced(Some(pool), self.scratch.now) {
+                        let accepted_at = connection.accepted_at();
+                        found.push(ConnectionId { worker: self.index, slot, accepted_at });
+                    }
+                }
+            }
+        }
+        if from + SWEEP_STEP < self.entries.capacity() {
+            self.sweeps.1 = from + SWEEP_STEP;
+            return self.sweeps.0.push_front(sweep);
+        }
+        self.sweeps.1 = 0;
+        if let Sweep::Misplaced(_, found, reply) = sweep {
+            answer(reply, found);
+        }
+    }
+}

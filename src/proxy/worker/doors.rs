@@ -1,0 +1,141 @@
+//! A worker's listening sockets.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::event::epoll::{self, EventData, EventFlags};
+use socket2::Socket;
+use tracing::warn;
+
+use super::Worker;
+use crate::clock::Time;
+use crate::log::REPEATS;
+use crate::proxy::connection::Connection;
+use crate::proxy::listener::Listener;
+use crate::proxy::side::Side;
+
+/// Out of descriptors, a worker leaves clients in the kernel's queue for this long.
+const PAUSE: Duration = Duration::from_millis(100);
+/// The most clients taken from one socket in a turn.
+const LARGEST_BATCH: u32 = 32;
+/// No queue is longer, so this ends the last look at a socket that clients keep coming to.
+const LONGEST_QUEUE: u32 = 65_535;
+
+/// A listening socket, and the listener that its clients belong to.
+#[derive(Clone)]
+pub struct Door {
+    pub socket: Arc<Socket>,
+    pub listener: Arc<Listener>,
+}
+
+pub struct Doors {
+    /// By token, which is the descriptor's number.
+    open: BTreeMap<u64, Door>,
+    /// An `accept` that finds nobody is costly, so one is tried for each event at first, and more
+    /// only while clients are there turn after turn.
+    batch: u32,
+    /// While this is set, no door is watched.
+    pub reopen_at: Time,
+}
+
+impl Default for Doors {
+    fn default() -> Self {
+        Self { open: BTreeMap::new(), batch: 1, reopen_at: Time::NEVER }
+    }
+}
+
+impl Doors {
+    fn pause(&mut self, poller: BorrowedFd, error: &io::Error, now: Time) {
+        warn!(target: REPEATS, reason = crate::dial::reason(error), "cannot accept; pausing");
+        self.open.values().for_each(|door| door.unwatch(poller));
+        self.reopen_at = now + PAUSE;
+    }
+
+    pub fn reopen(&mut self, poller: BorrowedFd, now: Time) {
+        self.reopen_at = Time::NEVER;
+        if let Err(error) = self.open.values().try_for_each(|door| door.watch(poller)) {
+            self.pause(poller, &error, now);
+        }
+    }
+}
+
+impl Door {
+    fn token(&self) -> u64 {
+        self.socket.as_raw_fd() as u64
+    }
+
+    fn watch(&self, poller: BorrowedFd) -> io::Result<()> {
+        Ok(epoll::add(poller, &self.socket, EventData::new_u64(self.token()), EventFlags::IN)?)
+    }
+
+    fn unwatch(&self, poller: BorrowedFd) {
+        // It is not watched during a pause.
+        epoll::delete(poller, &self.socket).ok();
+    }
+}
+
+impl Worker {
+    /// Accepts at the doors with these tokens.
+    #[inline]
+    pub(super) fn accept(&mut self, tokens: impl Iterator<Item = u64>) {
+        let mut crowded = false;
+        for token in tokens {
+            if let Some(door) = self.doors.open.get(&token).cloned() {
+                crowded |= self.admit(&door, self.doors.batch);
+            }
+        }
+        self.doors.batch = if crowded { (self.doors.batch * 2).min(LARGEST_BATCH) } else { 1 };
+    }
+
+    /// Takes up to `most` clients. Returns whether there were that many.
+    fn admit(&mut self, door: &Door, most: u32) -> bool {
+        for _ in 0..most {
+            match door.socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC) {
+                Ok((socket, peer)) => {
+                    // A client on a dual-stack socket is the same client as on an IPv4 one.
+                    let address =
+                        peer.as_socket().map(|at| (at.ip().to_canonical(), at.port()).into());
+                    let (client, now) = (Side::new(socket, address.is_none()), self.scratch.now);
+                    let slot =
+                        self.insert(Connection::new(client, address, door.listener.clone(), now));
+                    self.serve(slot);
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    self.scratch.pipes = Default::default();
+                    self.doors.pause(self.poller.as_fd(), &error, self.scratch.now);
+                    return false;
+                }
+            }
+        }
+        true
+    }
+
+    pub(super) fn replace_doors(&mut self, doors: Vec<Door>, leave_waiting: bool) {
+        let doors = doors.into_iter().map(|door| (door.token(), door)).collect();
+        let mut gone = std::mem::replace(&mut self.doors.open, doors);
+        let added: Vec<Door> = self
+            .doors
+            .open
+            .values()
+            .filter(|door| gone.remove(&door.token()).is_none())
+            .cloned()
+            .collect();
+        if self.doors.reopen_at == Time::NEVER
+            && let Err(error) = added.iter().try_for_each(|door| door.watch(self.poller.as_fd()))
+        {
+            self.doors.pause(self.poller.as_fd(), &error, self.scratch.now);
+        }
+        for door in gone.values() {
+            door.unwatch(self.poller.as_fd());
+            // Closing a socket would reset the clients that the kernel has already let in.
+            if !leave_waiting {
+                self.admit(door, LONGEST_QUEUE);
+            }
+        }
+    }
+}

@@ -1,0 +1,22 @@
+//! What the balancer is doing, or would do, shown as tables, JSON, metrics, pictures and a page.
+
+mod evenness;
+mod metrics;
+mod plan;
+mod running;
+mod server;
+mod status;
+mod svg;
+
+pub use evenness::{comparison, evenness};
+pub use plan::{Plan, Version};
+pub use running::{History, Known, LastReload, Running, Shared};
+pub use server::StatusServer;
+pub use status::Status;
+pub use svg::ring_picture;
+
+/// A share from 0 to 1 as a percentage.
+fn percent(share: f64) -> String {
+    let decimals = if share > 0.0 && share < 0.01 { 3 } else { 1 };
+    format!("{:.decimals$}%", share * 100.0)
+}

@@ -1,0 +1,121 @@
+//! A snapshot of the counters. Its fields are those of `status --json`.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::{History, Running};
+use crate::log::{self, Dropped, Event};
+use crate::pool::PoolView;
+use crate::proxy::ListenerView;
+use crate::text::{count, row, table, word};
+
+#[derive(Serialize)]
+pub struct Status {
+    pub pid: u32,
+    pub version: &'static str,
+    pub file: String,
+    pub workers: usize,
+    pub stopping: bool,
+    #[serde(flatten)]
+    pub history: History,
+    pub log_lines_dropped: Dropped,
+    pub listeners: BTreeMap<Arc<str>, ListenerView>,
+    pub pools: BTreeMap<Arc<str>, PoolView>,
+    pub events: Vec<Event>,
+}
+
+impl Status {
+    pub fn of(running: &Running) -> Self {
+        let listeners = running.listeners.all();
+        let listeners = listeners.map(|(name, it, gone)| (name.clone(), it.view(gone.is_some())));
+        Self {
+            pid: std::process::id(),
+            version: env!("CARGO_PKG_VERSION"),
+            file: running.loaded.source.name().into(),
+            workers: running.workers,
+            stopping: running.is_stopping,
+            history: running.history.clone(),
+            log_lines_dropped: log::dropped(),
+            listeners: listeners.collect(),
+            pools: running.pools.all().map(|(name, pool, _)| (name.clone(), pool.view())).collect(),
+            events: log::recent_events(),
+        }
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { pid, version, file, history, .. } = self;
+        let (workers, generation) = (count(self.workers, "worker"), history.generation);
+        let stopping = if self.stopping { ", stopping" } else { "" };
+        writeln!(f, "ringway {version}, pid {pid}, {workers}{stopping}")?;
+        writeln!(f, "generation {generation} of {file}")?;
+        if let Some(error) = &history.last_reload.error {
+            writeln!(f, "THE LAST RELOAD WAS REJECTED: {error}")?;
+        }
+
+        let mut rows =
+            vec![row(["LISTENER", "ADDRESS", "KEY", "ACTIVE", "TOTAL", "REFUSED", "IN", "OUT"])];
+        rows.extend(self.listeners.iter().map(|(name, listener)| {
+            vec![
+                name.to_string(),
+                if listener.removed { "(removed)".into() } else { listener.listen.join(" ") },
+                word(listener.key).to_string(),
+                listener.active.to_string(),
+                listener.stats.connections.to_string(),
+                listener.stats.refused.values().sum::<u64>().to_string(),
+                size(listener.bytes.from_client),
+                size(listener.bytes.to_client),
+            ]
+        }));
+        write!(f, "\n{}", table(&rows, 3))?;
+        self.pools.iter().try_for_each(|(name, pool)| write_pool(f, name, pool))
+    }
+}
+
+fn write_pool(f: &mut fmt::Formatter<'_>, name: &str, pool: &PoolView) -> fmt::Result {
+    let connections = count(pool.active as usize, "connection");
+    write!(f, "\npool {name}: {}, {connections}", pool.algorithm)?;
+    for (number, what) in [(pool.queue, "queued"), (pool.sticky_keys, "sticky")] {
+        if number > 0 {
+            write!(f, ", {number} {what}")?;
+        }
+    }
+    let titles = [
+        "BACKEND", "STATE", "WEIGHT", "ACTIVE", "BOUND", "CAP", "TOTAL", "SPILLS", "FAILS", "IN",
+        "OUT",
+    ];
+    let mut rows = vec![row(titles)];
+    let or_dash = |number: Option<u64>| number.map_or("-".into(), |number| number.to_string());
+    for (name, backend) in &pool.backends {
+        let reason = backend.reason.as_ref().map(|reason| format!(" ({reason})"));
+        rows.push(vec![
+            format!("{name}{}", if backend.backup { " (backup)" } else { "" }),
+            format!("{}{}", word(backend.state), reason.unwrap_or_default()),
+            ((backend.weight * 100.0).round() / 100.0).to_string(),
+            backend.active.to_string(),
+            or_dash(backend.bound),
+            or_dash(backend.max_connections.map(u64::from)),
+            backend.stats.connections.to_string(),
+            backend.stats.spills.to_string(),
+            backend.stats.connect_failures.to_string(),
+            size(backend.bytes.from_client),
+            size(backend.bytes.to_client),
+        ]);
+    }
+    rows.extend(pool.unresolved.iter().map(|name| row([name, "not resolved"])));
+    write!(f, "\n{}", table(&rows, 2))
+}
+
+fn size(bytes: u64) -> String {
+    match bytes.checked_ilog(1024).unwrap_or(0) as usize {
+        0 => format!("{bytes}B"),
+        power => {
+            let unit = ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power - 1];
+            format!("{:.1}{unit}", bytes as f64 / 1024_f64.powi(power as i32))
+        }
+    }
+}

@@ -52,5 +52,5 @@ pub fn blame(error: &io::Error) -> Blame {
 /// An error in the words of the system, without its number.
 pub fn reason(error: &io::Error) -> String {
     let text = error.to_string();
-    text.split(" (os error").next().unwrap_or_default().to_lowercase()
+    text.split_once(" (os error").map_or_else(|| text.clone(), |(words, _)| words.to_lowercase())
 }

@@ -91,9 +91,14 @@ pub fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Stri
     const LISTED: usize = 20;
     let word = word[..word.floor_char_boundary(80)].to_lowercase();
     let known: Vec<&str> = known.into_iter().collect();
+    // The first measure is good at slips in short words, the second at words cut short or run on.
+    let likeness = |name: &str| match strsim::osa_distance(&word, name) {
+        1 if word.len() > 2 => 0.99,
+        _ => strsim::jaro_winkler(&word, name),
+    };
     let nearest = known
         .iter()
-        .map(|name| (strsim::jaro_winkler(&word, &name.to_lowercase()), name))
+        .map(|name| (likeness(&name.to_lowercase()), name))
         .filter(|(likeness, _)| *likeness > 0.8)
         .max_by(|a, b| a.0.total_cmp(&b.0));
     match nearest {

@@ -17,7 +17,7 @@ use crate::dial;
 
 const EXAMPLE: &str = include_str!("../../conf/balancer.yaml");
 /// Each backend of the example has some of these, so that removing any moves a key.
-const KEYS: &str = "alice bob carol heidi ivan judy";
+const KEYS: &str = "alice bob dave erin grace victor";
 const STATUS_PORT: u16 = 9400;
 
 pub fn run(places: Places) -> Result<()> {

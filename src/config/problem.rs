@@ -11,8 +11,8 @@ use crate::text::{self, Escaped};
 /// More than this many problems are mostly echoes of the first.
 pub const MOST_PROBLEMS: usize = 50;
 
-/// Characters shown on each side of a fault in a very long line.
-const CONTEXT: usize = 200;
+/// A longer line is not shown.
+const LONGEST_LINE: usize = 10_000;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Problem {
@@ -55,7 +55,7 @@ impl Problem {
         let end = text.floor_char_boundary(self.span.end).clamp(start, line.end);
         let level = if self.is_error { Level::ERROR } else { Level::WARNING };
         let message = Escaped(self.message.as_bytes()).to_string();
-        if start - line.start > CONTEXT || line.end - start > 2 * CONTEXT {
+        if line.len() > LONGEST_LINE {
             return format!("{}: {}\n", self.severity(), self.one_line(source));
         }
 

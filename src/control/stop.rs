@@ -17,7 +17,8 @@ const WORKER_PATIENCE: Duration = Duration::from_secs(2);
 
 impl Control {
     pub(super) async fn stop(mut self, manner: Manner) {
-        systemd::stopping();
+        let patience = self.running.load().loaded.config.shutdown_timeout.0;
+        systemd::stopping(patience + 3 * WORKER_PATIENCE);
         self.watcher = None;
         self.publish(|running| running.is_stopping = true);
         // Under systemd the sockets stay open, and the next process serves whoever waits at them.
@@ -26,7 +27,7 @@ impl Control {
         info!(connections = self.running.load().connections(), "stopping");
 
         if manner == Manner::Graceful {
-            self.wait_for_connections().await;
+            self.wait_for_connections(Instant::now() + patience).await;
         }
         let cut = self.running.load().connections();
         timeout(WORKER_PATIENCE, self.workers.close_all()).await.ok();
@@ -36,8 +37,7 @@ impl Control {
     }
 
     /// Until the last one ends, `shutdown_timeout` passes, or somebody loses patience.
-    async fn wait_for_connections(&mut self) {
-        let deadline = Instant::now() + self.running.load().loaded.config.shutdown_timeout.0;
+    async fn wait_for_connections(&mut self, deadline: Instant) {
         let refusal = || anyhow!("ringway is stopping");
         while self.running.load().connections() > 0 && Instant::now() < deadline {
             match timeout(POLL, self.events.recv()).await.ok().flatten() {

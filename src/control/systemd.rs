@@ -47,8 +47,10 @@ pub fn reloading() {
     }
 }
 
-pub fn stopping() {
-    notify(&[NotifyState::Stopping]);
+/// The unit's own limit on a stop is extended to what `shutdown_timeout` needs.
+pub fn stopping(patience: Duration) {
+    let extension = format!("EXTEND_TIMEOUT_USEC={}", patience.as_micros());
+    notify(&[NotifyState::Stopping, NotifyState::Custom(&extension)]);
 }
 
 pub fn hand_over_to(pid: u32) {

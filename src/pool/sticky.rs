@@ -119,9 +119,9 @@ impl Sticky {
             self.idle.remove(&(route.touched, key));
         }
         edit(route);
-        route.touched = now;
+        route.touched = route.touched.max(now);
         if route.connections == 0 {
-            self.idle.insert((now, key));
+            self.idle.insert((route.touched, key));
         }
         true
     }

@@ -73,12 +73,11 @@ pub fn explain(text: &str, error: &serde_yaml::Error) -> Problem {
     let message = PLACE.replace(&message, "");
     let tail = message.floor_char_boundary(message.len().saturating_sub(200));
     let problem = Problem::error(at..at + 1, &message[tail..]);
-    match text.get(at..).and_then(|rest| rest.chars().next()) {
-        _ if message.contains("repetition limit") => problem.help("aliases expand to too much"),
-        Some('*') => {
-            problem.help("a value that starts with `*` needs quotes, unless it is an alias")
-        }
-        _ if content.contains('\u{A0}') => problem.help("this line has a non-breaking space"),
-        _ => problem,
-    }
+    let hints = [
+        (message.contains("repetition limit"), "aliases expand to too much"),
+        (message.contains("an alias"), "a value that starts with `*` needs quotes"),
+        (content.contains('\u{A0}'), "this line has a non-breaking space"),
+    ];
+    let hint = hints.into_iter().find_map(|(applies, hint)| applies.then_some(hint));
+    hint.into_iter().fold(problem, Problem::help)
 }

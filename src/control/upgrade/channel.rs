@@ -20,7 +20,8 @@ use tokio::net::UnixStream;
 pub const VARIABLE: &str = "RINGWAY_HANDOVER";
 /// What one `SCM_RIGHTS` message holds.
 pub const MOST_DESCRIPTORS: usize = 253;
-const LONGEST_FRAME: usize = 1 << 30;
+/// Any four bytes of text make a larger number, so a program that is not ringway is soon found out.
+const LONGEST_FRAME: usize = 1 << 29;
 
 pub struct Channel {
     stream: UnixStream,

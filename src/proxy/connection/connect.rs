@@ -116,6 +116,8 @@ impl Connection {
     }
 
     pub(super) fn connect(&mut self, scratch: &mut Scratch) -> Step {
+        // A near backend answers within the turn, which would make every connect take no time.
+        scratch.now = Time::now();
         let (backend, now) = (self.backend.as_mut().ok_or(BROKEN)?, scratch.now);
         let is_connected = if backend.failed {
             backend.socket.take_error().and_then(|error| error.map_or(Ok(true), Err))

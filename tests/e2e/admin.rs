@@ -1,0 +1,198 @@
+//! The commands that talk to a running balancer, and stopping it.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use crate::support::*;
+
+#[test]
+fn reload_says_what_changed_and_what_moved() {
+    let backends = backends::<3>();
+    let (ringway, front) = Ringway::front("", &entries(&backends[..2]), "");
+    let next = one_pool(front, "idle_timeout: 2h", &entries(&backends), "");
+    std::fs::write(ringway.path("next.yaml"), with_defaults(&next)).unwrap();
+    let planned = ringway.run("plan next.yaml").ok();
+
+    let said = ringway.reload(&next);
+    assert_eq!(said, format!("reloaded: generation 2\n{planned}"));
+    assert!(
+        ["listener app: changed idle_timeout", "% of keys move", "added c"]
+            .iter()
+            .all(|it| said.contains(it)),
+        "{said}"
+    );
+    assert!(ringway.run("-s reload").ok().contains("no change"));
+}
+
+#[test]
+fn reload_tells_the_truth_after_the_watcher_has_been_first() {
+    let (backends, front) = (backends::<2>(), free_address());
+    let yaml =
+        |count, pool| one_pool(front, "", &entries(&backends[..count]), pool) + "watch: true\n";
+    let ringway = Ringway::start(&yaml(1, ""));
+
+    ringway.write(&yaml(2, "tries: 0"));
+    ringway.wait_for_log("reload rejected");
+    let error = ringway.run("reload").failed();
+    assert!(error.contains("--> balancer.yaml:4:") && error.contains("tries: 0"), "{error}");
+
+    ringway.write(&yaml(2, ""));
+    ringway.wait_until("/generation", 2);
+    assert!(ringway.run("reload").ok().contains("added b"));
+}
+
+#[test]
+fn reload_refuses_when_it_is_given_another_file() {
+    let [a] = backends();
+    let (ringway, _) = Ringway::front("", &[a.entry("")], "");
+    let other = Site::new("");
+    let error =
+        run(other.command(BINARY).arg("reload").arg("--socket").arg(ringway.path("admin.sock")))
+            .failed();
+    assert!(error.contains("this ringway runs"), "{error}");
+}
+
+#[test]
+fn a_drain_outlives_reloads_until_it_is_enabled() {
+    let backends = backends::<2>();
+    let (ringway, front) = Ringway::front("key: first_line", &entries(&backends), "");
+    let key = ringway.key_of("a");
+    let (_, mut held) = hold(front, &key);
+
+    assert!(ringway.run("drain app a").ok().contains("1 connection left"));
+    ringway.reload(&one_pool(front, "key: first_line", &entries(&backends), "tries: 2"));
+    assert_eq!((ringway.backend("a", "state"), ask(front, &key)), ("draining".into(), "b".into()));
+    assert_eq!(ringway.route("--live", std::slice::from_ref(&key)), ["b"]);
+    assert!(ringway.run("status").ok().contains("draining (drained)"));
+
+    std::thread::scope(|scope| {
+        let waiter = scope.spawn(|| ringway.run("drain app a --wait").ok());
+        held.assert_echoes();
+        assert!(!waiter.is_finished());
+        drop(held);
+        assert!(waiter.join().unwrap().contains("a is drained"));
+    });
+    ringway.run("enable app a").ok();
+    assert_eq!(ask(front, &key), "a");
+    assert!(ringway.run("drain ap a").failed().contains("did you mean `app`?"));
+    assert!(ringway.run("enable app z").failed().contains("unknown backend `z`"));
+}
+
+#[test]
+fn rebalance_closes_only_misplaced_connections_at_the_rate_given() {
+    let backends = backends::<3>();
+    for pool in ["", "sticky: 1h"] {
+        let (ringway, front) = Ringway::front("key: first_line", &entries(&backends[..2]), pool);
+        let mut held: Vec<_> = keys(60).iter().map(|key| hold(front, key).1).collect();
+        ringway.reload(&one_pool(front, "key: first_line", &entries(&backends), pool));
+        ringway.wait_for_backend("c", "state", "up");
+        let homes = ringway.route("", &keys(60));
+        let moved = homes.iter().filter(|home| *home == "c").count() as u32;
+        assert_eq!(
+            ringway.run("rebalance app --dry-run").ok(),
+            format!("{moved} of 60 connections would be closed\n")
+        );
+
+        let started = Instant::now();
+        assert_eq!(
+            ringway.run("rebalance app --rate 20").ok(),
+            format!("closed {moved} of 60 connections\n")
+        );
+        assert!(started.elapsed() >= Duration::from_millis(50) * (moved - 1));
+        for ((client, home), key) in held.iter_mut().zip(homes).zip(keys(60)) {
+            if home == "c" {
+                client.assert_closed()
+            } else {
+                client.assert_echoes()
+            }
+            assert_eq!(ask(front, &key), home);
+        }
+    }
+}
+
+#[test]
+fn the_admin_socket_is_private_and_its_requests_are_bounded() {
+    let [a] = backends();
+    let (ringway, _) = Ringway::front("", &[a.entry("")], "");
+    let path = ringway.path("admin.sock");
+    assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+
+    let mut silent = UnixStream::connect(&path).unwrap();
+    for (request, error) in [
+        (b"nonsense\n".to_vec(), "does not understand"),
+        (vec![b'x'; 4 << 20], "longer than the limit"),
+    ] {
+        let mut stream = UnixStream::connect(&path).unwrap();
+        stream.write_all(&request).ok();
+        assert!(stream.line().contains(error));
+    }
+    assert_eq!(ringway.route("--live", &keys(50_000)).len(), 50_000);
+    assert!(silent.line().contains("no request came in time"));
+}
+
+#[test]
+fn commands_say_when_nothing_is_running_and_when_they_are_misused() {
+    let site = Site::new(include_str!("../../conf/balancer.yaml"));
+    assert!(site.run("status").failed().contains("ringway is not running at"));
+    for words in ["statsu", "-s restart", "-t check", "rebalance app --rate 0", "plan", "drain app"]
+    {
+        assert_eq!(site.run(words).code, Some(2), "{words}");
+    }
+    assert_eq!(site.run("-v").ok(), concat!("ringway ", env!("CARGO_PKG_VERSION"), "\n"));
+    assert!(site.run("-t").ok().contains("ok"));
+    assert_eq!(site.run("-T").ok(), include_str!("../../conf/balancer.yaml"));
+}
+
+#[test]
+fn a_graceful_stop_refuses_new_clients_and_waits_for_the_old() {
+    let [a] = backends();
+    let stops: [fn(&Ringway); 3] = [
+        |it| it.process().signal(Signal::TERM),
+        |it| it.process().signal(Signal::QUIT),
+        |it| drop(it.run("-s quit").ok()),
+    ];
+    for stop in stops {
+        let (mut ringway, front) = Ringway::front("", &[a.entry("")], "");
+        let (_, mut held) = hold(front, "held");
+        stop(&ringway);
+        ringway.wait_for_log("stopping connections=1");
+        assert!(TcpStream::connect(front).is_err());
+        assert!(ringway.run("reload").failed().contains("stopping"));
+        held.assert_echoes();
+        drop(held);
+        assert_eq!(ringway.exit_code(), Some(0));
+        assert!(!ringway.path("admin.sock").exists());
+    }
+}
+
+#[test]
+fn a_stop_can_be_hurried_or_time_out() {
+    fn term(ringway: &Ringway) {
+        ringway.process().signal(Signal::TERM);
+        ringway.wait_for_log("stopping");
+    }
+    let [a] = backends();
+    let stops: [fn(&Ringway); 4] = [
+        |it| it.process().signal(Signal::INT),
+        |it| drop(it.run("-s stop").ok()),
+        |it| (0..2).for_each(|_| term(it)),
+        |it| {
+            it.reload(
+                &it.read("balancer.yaml")
+                    .replace("shutdown_timeout: 1h", "shutdown_timeout: 100ms"),
+            );
+            term(it);
+        },
+    ];
+    for stop in stops {
+        let front = free_address();
+        let mut ringway =
+            Ringway::start(&(one_pool(front, "", &[a.entry("")], "") + "shutdown_timeout: 1h\n"));
+        let (_, mut held) = hold(front, "held");
+        stop(&ringway);
+        assert_eq!((ringway.exit_code(), held.read(&mut [0]).ok()), (Some(0), Some(0)));
+    }
+}

@@ -1,0 +1,162 @@
+//! Host names are followed, against a DNS server that the test runs.
+
+use std::collections::{BTreeSet, HashMap};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::sync::{Arc, Mutex};
+
+use hickory_resolver::proto::op::{Message, ResponseCode};
+use hickory_resolver::proto::rr::rdata::SRV;
+use hickory_resolver::proto::rr::{RData, Record};
+
+use crate::support::*;
+
+/// Each name's records, with a TTL of one second. An empty list is a server failure.
+struct Dns {
+    address: SocketAddr,
+    zone: Arc<Mutex<HashMap<String, Vec<RData>>>>,
+}
+
+impl Dns {
+    fn start() -> Self {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        let dns = Self { address: socket.local_addr().unwrap(), zone: Arc::default() };
+        let (zone, mut packet) = (dns.zone.clone(), [0; 1500]);
+        std::thread::spawn(move || {
+            while let Ok((length, asker)) = socket.recv_from(&mut packet) {
+                let mut message = Message::from_vec(&packet[..length]).unwrap().into_response();
+                let query = message.queries[0].clone();
+                match zone.lock().unwrap().get(&query.name().to_ascii().to_lowercase()) {
+                    None => message.metadata.response_code = ResponseCode::NXDomain,
+                    Some(records) if records.is_empty() => {
+                        message.metadata.response_code = ResponseCode::ServFail
+                    }
+                    Some(records) => {
+                        let fitting =
+                            records.iter().filter(|data| data.record_type() == query.query_type());
+                        message.add_answers(
+                            fitting.map(|data| {
+                                Record::from_rdata(query.name().clone(), 1, data.clone())
+                            }),
+                        );
+                    }
+                }
+                socket.send_to(&message.to_vec().unwrap(), asker).unwrap();
+            }
+        });
+        dns
+    }
+
+    fn set(&self, name: &str, records: impl IntoIterator<Item = RData>) {
+        self.zone.lock().unwrap().insert(format!("{name}."), records.into_iter().collect());
+    }
+
+    fn point(&self, name: &str, backends: &[&Backend]) {
+        self.set(name, backends.iter().map(|backend| backend.address().ip().into()));
+    }
+
+    fn front(&self, backends: &[String]) -> (Ringway, SocketAddr) {
+        Ringway::front("key: first_line", backends, &format!("resolver: [{}]", self.address))
+    }
+}
+
+/// Backends on one port, at different addresses; the last is IPv6.
+fn fleet() -> ([Backend; 3], u16) {
+    let port = free_address().port();
+    let at = |ip: &str| Backend::at(ip, SocketAddr::new(ip.parse::<IpAddr>().unwrap(), port));
+    (["127.0.0.2", "127.0.0.3", "::1"].map(at), port)
+}
+
+fn place(front: SocketAddr) -> Vec<String> {
+    keys(60).iter().map(|key| ask(front, key)).collect()
+}
+
+#[test]
+fn each_address_is_a_backend_and_only_a_new_ones_keys_move() {
+    let (dns, ([a, b, c], port)) = (Dns::start(), fleet());
+    dns.point("app.test", &[&a]);
+    let (ringway, front) = dns.front(&[format!("app.test:{port}")]);
+    assert_eq!(place(front), ["127.0.0.2"; 60]);
+
+    dns.point("app.test", &[&b, &a]);
+    ringway.wait_for_backend(&format!("app.test:{port}/127.0.0.3"), "state", "up");
+    let two = place(front);
+    dns.point("app.test", &[&a, &c, &b]);
+    ringway.wait_for_backend(&format!("app.test:{port}/::1"), "state", "up");
+    let three = place(front);
+    assert_eq!(BTreeSet::from_iter(&three).len(), 3);
+    assert!(two.iter().zip(&three).all(|(was, is)| was == is || is == "::1"));
+
+    let (_, mut held) =
+        hold(front, &keys(60)[three.iter().position(|name| name == "::1").unwrap()]);
+    dns.point("app.test", &[&a, &b]);
+    ringway.wait_for_backend(&format!("app.test:{port}/::1"), "state", "draining");
+    assert_eq!(place(front), two);
+    held.assert_echoes();
+}
+
+#[test]
+fn a_name_that_moves_to_another_address_keeps_its_keys() {
+    let (dns, ([old, new, _], port), [other]) = (Dns::start(), fleet(), backends());
+    dns.point("app.test", &[&old]);
+    let (ringway, front) =
+        dns.front(&[format!("{{address: \"app.test:{port}\", name: named}}"), other.entry("")]);
+    let routed = ringway.route("", &keys(60)).join(" ");
+    assert_eq!(place(front).join(" "), routed.replace("named", &old.name));
+    dns.point("app.test", &[&new]);
+    ringway.wait_for_backend("named", "address", new.address().to_string());
+    assert_eq!(place(front).join(" "), routed.replace("named", &new.name));
+}
+
+#[test]
+fn a_name_that_does_not_resolve_is_retried_and_the_last_good_answer_is_kept() {
+    let (dns, ([late, ..], port), [other]) = (Dns::start(), fleet(), backends());
+    let (ringway, front) =
+        dns.front(&[format!("{{address: \"late.test:{port}\", name: late}}"), other.entry("")]);
+    let key = ringway.key_of("late");
+    assert_eq!(
+        (ask(front, &key), ringway.get("/pools/app/unresolved/0")),
+        ("a".into(), "late".into())
+    );
+    ringway.wait_for_log("cannot resolve");
+
+    dns.point("late.test", &[&late]);
+    ringway.wait_for_backend("late", "state", "up");
+    dns.set("late.test", []);
+    wait_for("a failed look-up", || ringway.log().matches("cannot resolve").count() == 2);
+    assert_eq!(ask(front, &key), late.name);
+    ringway.upgrade();
+    assert_eq!(ask(front, &key), late.name);
+}
+
+#[test]
+fn srv_records_give_ports_weights_and_backups() {
+    let (dns, [mut heavy, mut light, spare]) = (Dns::start(), backends());
+    let records =
+        [(&heavy, 1, 90), (&light, 1, 10), (&spare, 2, 0)].map(|(backend, priority, weight)| {
+            dns.point(&format!("{}.test", backend.name), &[backend]);
+            RData::SRV(SRV::new(
+                priority,
+                weight,
+                backend.address().port(),
+                format!("{}.test.", backend.name).parse().unwrap(),
+            ))
+        });
+    dns.set("_app._tcp.test", records);
+    let (_ringway, front) = dns.front(&["\"srv:_app._tcp.test\"".into()]);
+    let placed: Vec<_> = keys(300).iter().map(|key| ask(front, key)).collect();
+    let count = |name| placed.iter().filter(|it| *it == name).count();
+    assert!((240..295).contains(&count("a")) && count("c") == 0, "{} {}", count("a"), count("c"));
+
+    heavy.stop();
+    light.stop();
+    assert_eq!(ask(front, "anyone"), "c");
+}
+
+#[test]
+fn localhost_works_whichever_family_the_backend_listens_on() {
+    let [a] = backends();
+    let (_ringway, front) =
+        Ringway::front("key: first_line", &[format!("localhost:{}", a.address().port())], "");
+    assert_eq!(place(front), ["a"; 60]);
+}

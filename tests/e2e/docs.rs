@@ -1,0 +1,104 @@
+//! The manual and the generated files agree with the binary.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use serde_json::Value;
+
+use crate::support::*;
+
+fn read(path: impl AsRef<Path>) -> String {
+    fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(path)).unwrap()
+}
+
+fn pages() -> Vec<PathBuf> {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let docs = root.join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    docs.filter(|path| path.extension().unwrap() == "md").chain([root.join("README.md")]).collect()
+}
+
+fn blocks(page: &Path, language: &str) -> Vec<String> {
+    let fence = format!("```{language}\n");
+    read(page).split(&fence).skip(1).map(|rest| rest.split("```").next().unwrap().into()).collect()
+}
+
+#[test]
+fn every_yaml_example_loads_without_a_warning() {
+    let manifests = read("conf/kubernetes/ringway.yaml");
+    let config_map: serde_yaml::Value =
+        serde_yaml::from_str(manifests.split("\n---\n").next().unwrap()).unwrap();
+    let shipped =
+        [read("conf/balancer.yaml"), config_map["data"]["balancer.yaml"].as_str().unwrap().into()];
+    let examples: Vec<_> =
+        pages().iter().flat_map(|page| blocks(page, "yaml")).chain(shipped).collect();
+    assert!(examples.len() > 6);
+    for example in examples {
+        let ran = Site::new(&example).run("check");
+        assert!(ran.code == Some(0) && ran.err.is_empty(), "{}{example}", ran.err);
+    }
+}
+
+#[test]
+fn the_nginx_example_imports_as_shown() {
+    let page = Path::new("docs/migrating.md");
+    let imported = Site::new(&blocks(page, "nginx")[0]).run("import nginx balancer.yaml").ok();
+    assert!(imported.ends_with(&blocks(page, "yaml")[0]), "{imported}");
+}
+
+#[test]
+fn every_link_between_pages_leads_somewhere() {
+    for page in pages() {
+        let text = read(&page);
+        let targets = text.split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap());
+        for target in targets.filter(|target| !target.contains("://")) {
+            assert!(page.parent().unwrap().join(target).exists(), "{target} in {}", page.display());
+        }
+    }
+}
+
+#[test]
+fn every_key_command_and_metric_is_in_the_manual() {
+    let [a] = backends();
+    let status = free_address();
+    let ringway = Ringway::start(&format!(
+        "{}status_listen: {status}\n",
+        one_pool(free_address(), "", &[a.entry("")], "")
+    ));
+    let (reference, operations) = (read("docs/configuration.md"), read("docs/operations.md"));
+
+    let schema: Value = serde_json::from_str(&ringway.run("schema").ok()).unwrap();
+    let types = schema["definitions"].as_object().unwrap().values().chain([&schema]);
+    for key in types.filter_map(|it| it["properties"].as_object()).flat_map(|keys| keys.keys()) {
+        assert!(reference.contains(&format!("{key}`")), "{key}");
+    }
+    let help = ringway.run("--help").ok();
+    let commands = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+    for command in
+        commands.map_while(|line| line.split_whitespace().next()).filter(|it| *it != "help")
+    {
+        assert!(operations.contains(&format!("| `{command}")), "{command}");
+    }
+    for line in http(status, "GET", "/metrics", "")
+        .1
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE ringway_"))
+    {
+        let name = line.split(' ').next().unwrap();
+        let short = ["listener_", "pool_", "backend_"].iter().find_map(|it| name.strip_prefix(it));
+        assert!(operations.contains(&format!("`{}", short.unwrap_or(name))), "{name}");
+    }
+}
+
+#[test]
+fn the_generated_files_are_current() {
+    let files = [
+        ("schema", "conf/balancer.schema.json"),
+        ("man", "docs/ringway.1"),
+        ("completions bash", "systemd/debian/completions/ringway"),
+        ("completions zsh", "systemd/debian/completions/_ringway"),
+        ("completions fish", "systemd/debian/completions/ringway.fish"),
+    ];
+    for (words, file) in files {
+        assert!(Site::new("").run(words).ok() == read(file), "run: cargo run -- {words} > {file}");
+    }
+}

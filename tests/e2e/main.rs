@@ -1,0 +1,31 @@
+//! Tests of the real binary, over real sockets.
+//!
+//! Those under `real` need other programs, or root. They are ignored by default, and `.ci/run`
+//! installs what they need and runs them.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod admin;
+mod analysis;
+mod check;
+mod demo;
+mod dns;
+mod docs;
+mod health;
+mod import;
+mod keys;
+mod limits;
+mod logs;
+mod overload;
+mod placement;
+mod proxy_protocol;
+mod real;
+mod relay;
+mod reload;
+mod resources;
+mod service;
+mod sni;
+mod status;
+mod upgrade;
+mod watch;

@@ -1,0 +1,20 @@
+//! Tests that need other programs, or root. `cargo test -- --ignored` runs them, and each fails if
+//! what it needs is missing.
+
+mod browser;
+mod faults;
+mod network;
+mod peers;
+mod programs;
+mod systemd;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// The user `nobody`.
+const NOBODY: u32 = 65_534;
+
+/// For tests that would take both cores from each other.
+fn alone() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,128 @@
+//! Faults that take root, or a tracer, to bring about.
+
+use std::fs;
+use std::os::unix::fs::{PermissionsExt, chown};
+use std::os::unix::process::CommandExt;
+
+use rustix::process::Uid;
+
+use super::{NOBODY, alone};
+use crate::reload::under_traffic;
+use crate::support::stream::Pattern;
+use crate::support::*;
+use crate::upgrade::{PACES, install};
+
+#[test]
+#[ignore = "needs strace"]
+fn the_new_process_can_be_killed_at_each_step_of_the_hand_over() {
+    let (_alone, backends) = (alone(), backends::<2>());
+    let (ringway, front) = Ringway::front("key: first_line", &entries(&backends), "sticky: 1h");
+    let _idle: Vec<_> = keys(300).iter().map(|key| hold(front, key)).collect();
+    // Ends the new process as it enters a system call for the nth time.
+    let upgrade_killed_at = |call: &str, nth: usize| {
+        let tracer = format!(
+            "strace -D -f -o /dev/null -e trace={call} -e inject={call}:signal=KILL:when={nth}"
+        );
+        install(&ringway, &format!("exec {tracer} {BINARY} \"$@\""));
+        let (before, ran) = (ringway.process(), ringway.run("upgrade"));
+        assert!(ran.code == Some(1) && ran.err.contains("SIGKILL"), "{call} {nth}: {ran:?}");
+        assert_eq!(ringway.process(), before);
+    };
+    under_traffic(front, &PACES, || {
+        // Two reads for each frame: six before the pause, and at least seven in it.
+        (1..=26).for_each(|nth| upgrade_killed_at("recvmsg", nth));
+        // As it says that it is ready, and as it confirms.
+        (1..=2).for_each(|nth| upgrade_killed_at("sendmsg", nth));
+        // While its workers take the connections in.
+        [20, 100, 250].into_iter().for_each(|nth| upgrade_killed_at("epoll_ctl", nth));
+        install(&ringway, &format!("exec {BINARY} \"$@\""));
+        ringway.upgrade();
+    });
+    ringway.wait_until("/pools/app/active", 300);
+}
+
+#[test]
+#[ignore = "needs root and unshare"]
+fn as_process_1_it_refuses_to_upgrade() {
+    let ([a], front) = (backends(), free_address());
+    let site = Site::new(one_pool(front, "", &[a.entry("")], ""));
+    write_script(
+        &site.path("ringway"),
+        &format!("exec unshare --pid --fork --mount-proc {BINARY} \"$@\""),
+    );
+    let ringway = Ringway::start_with(site, |_| {});
+    assert!(ringway.run("upgrade").failed().contains("ringway is process 1"));
+    assert_eq!((ringway.get("/pid"), connect(front).line()), (1.into(), "a".into()));
+}
+
+/// A balancer that runs as `user`, from a copy of the binary that this user can reach.
+fn start_as(user: u32, yaml: &str) -> Ringway {
+    let site = Site::new(with_defaults(yaml));
+    run(command("cp").arg(BINARY).arg(site.path("ringway"))).ok();
+    chown(site.path(""), Some(user), None).unwrap();
+    fs::set_permissions(site.path(""), fs::Permissions::from_mode(0o755)).unwrap();
+    Ringway::start_with(site, |command| _ = command.uid(user).gid(user))
+}
+
+#[test]
+#[ignore = "needs root"]
+fn another_user_is_refused_even_if_the_admin_socket_is_opened_to_all() {
+    let [a] = backends();
+    let ringway = start_as(NOBODY - 1, &one_pool(free_address(), "", &[a.entry("")], ""));
+    let status_as = |user| run(ringway.command(ringway.path("ringway")).arg("status").uid(user));
+    assert!(status_as(NOBODY - 2).failed().contains("no permission"));
+    fs::set_permissions(ringway.path("admin.sock"), fs::Permissions::from_mode(0o666)).unwrap();
+    assert!(status_as(NOBODY - 2).failed().contains("only root and the user that runs ringway"));
+    status_as(NOBODY - 1).ok();
+}
+
+/// Pipes of `user` that use up all its allowance.
+fn hoard_pipes(user: u32) -> Vec<(std::io::PipeReader, std::io::PipeWriter)> {
+    let hoard =
+        move || {
+            rustix::thread::set_thread_uid(Uid::from_raw(user)).unwrap();
+            let mut pipes = Vec::new();
+            for size in [1 << 20, 1 << 17] {
+                let fresh = std::iter::repeat_with(|| std::io::pipe().unwrap()).take(4000);
+                pipes.extend(fresh.take_while(|(reader, _)| {
+                    rustix::pipe::fcntl_setpipe_size(reader, size).is_ok()
+                }));
+            }
+            pipes
+        };
+    std::thread::spawn(hoard).join().unwrap()
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_ordinary_user_splices_within_its_pipe_allowance_and_copies_past_it() {
+    let (_alone, (listener, back), front) = (alone(), server(), free_address());
+    let yaml = one_pool(front, "", &[back.to_string()], "health_check: off");
+    let send_bulk = || {
+        let (client, backend) = (connect(front), accept(&listener));
+        std::thread::scope(|scope| {
+            scope.spawn(move || Pattern(0).write(client, 32 << 20).unwrap());
+            assert_eq!(Pattern(0).verify_all(backend), 32 << 20);
+        });
+    };
+    let (ringway, hoard) = (start_as(NOBODY, &yaml), hoard_pipes(NOBODY));
+    send_bulk();
+    assert_eq!(ringway.get("/listeners/app/bytes/spliced"), 0);
+
+    // Stalled streams each keep a pipe, but ringway leaves a quarter of the allowance alone.
+    let allowance =
+        hoard.iter().filter(|(it, _)| rustix::pipe::fcntl_getpipe_size(it) == Ok(1 << 20)).count();
+    drop(hoard);
+    wait_for("splicing to resume", || {
+        (send_bulk(), ringway.get("/listeners/app/bytes/spliced") != 0).1
+    });
+    let stalled: Vec<_> =
+        (0..allowance + 10).map(|_| (connect(front), accept(&listener))).collect();
+    std::thread::scope(|scope| {
+        stalled.iter().for_each(|(client, _)| drop(scope.spawn(|| Pattern(0).fill(client))))
+    });
+    let pipes =
+        ringway.process().descriptors().iter().filter(|it| it.starts_with("pipe:")).count() / 2;
+    assert!((1..=allowance * 3 / 4 + 2).contains(&pipes), "{pipes} of {allowance}");
+    send_bulk();
+}

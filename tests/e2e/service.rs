@@ -1,0 +1,74 @@
+//! What ringway tells a service manager, which the test plays. `real::systemd` has the real one.
+
+use std::os::unix::net::UnixDatagram;
+use std::sync::{Arc, Mutex};
+
+use crate::support::*;
+
+struct Manager {
+    ringway: Ringway,
+    heard: Arc<Mutex<Vec<String>>>,
+}
+
+impl Manager {
+    fn start(yaml: &str) -> Self {
+        let site = Site::new(with_defaults(yaml));
+        let (path, heard) = (site.path("notify"), Arc::new(Mutex::new(Vec::new())));
+        let (socket, messages, mut buffer) =
+            (UnixDatagram::bind(&path).unwrap(), heard.clone(), [0; 4096]);
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        std::thread::spawn(move || {
+            while let Ok(length) = socket.recv(&mut buffer) {
+                messages.lock().unwrap().push(String::from_utf8_lossy(&buffer[..length]).into());
+            }
+        });
+        let ringway = Ringway::start_with(site, |command| {
+            command.env("NOTIFY_SOCKET", path).env("WATCHDOG_USEC", "300000");
+        });
+        Self { ringway, heard }
+    }
+
+    /// The messages up to the first that holds `text`, which are then forgotten.
+    fn until(&self, text: &str) -> Vec<String> {
+        let position = || self.heard.lock().unwrap().iter().position(|it| it.contains(text));
+        wait_for(text, || position().is_some());
+        let last = position().unwrap();
+        self.heard.lock().unwrap().drain(..=last).collect()
+    }
+}
+
+#[test]
+fn every_reloading_has_a_time_and_is_followed_by_ready() {
+    let [a] = backends();
+    let manager = Manager::start(&one_pool(free_address(), "", &[a.entry("")], ""));
+    let start = manager.until("READY=1").concat();
+    assert!(
+        start.contains("FDSTORE=1")
+            && start.contains("STATUS=generation 1, 0 connections, 1 of 1 backends up"),
+        "{start}"
+    );
+
+    manager.ringway.write("nonsense: 1\n");
+    manager.ringway.run("reload").failed();
+    assert!(manager.until("RELOADING=1").pop().unwrap().contains("MONOTONIC_USEC="));
+    assert!(
+        manager.until("READY=1").pop().unwrap().contains("last reload rejected: balancer.yaml:1:1")
+    );
+
+    manager.ringway.reload(&one_pool(free_address(), "", &[a.entry("")], ""));
+    assert!(manager.until("READY=1").concat().contains("FDSTOREREMOVE=1"));
+    manager.ringway.process().signal(Signal::TERM);
+    manager.until("STOPPING=1");
+}
+
+#[test]
+fn an_upgrade_names_the_new_process_and_the_watchdog_goes_on() {
+    let [a] = backends();
+    let manager = Manager::start(&one_pool(free_address(), "", &[a.entry("")], ""));
+    manager.until("WATCHDOG=1");
+    manager.ringway.upgrade();
+    let mut heard = manager.until(&format!("MAINPID={}", manager.ringway.process().0));
+    heard.extend(manager.until("READY=1"));
+    heard.extend((0..5).flat_map(|_| manager.until("WATCHDOG=1")));
+    assert!(!heard.concat().contains("STOPPING"));
+}

@@ -1,0 +1,161 @@
+//! The hand-over that the first release made, replayed to this one with real descriptors.
+
+use std::io::{IoSlice, Write};
+use std::mem::MaybeUninit;
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::process::CommandExt;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
+use serde_json::{Value, json};
+
+use crate::support::stream::Pattern;
+use crate::support::*;
+
+const SAMPLE: &str = include_str!("../../recorded/handover-1.jsonl");
+
+/// The test's end of the channel to a new process.
+struct Predecessor(UnixStream);
+
+impl Predecessor {
+    fn start(site: Site) -> (Self, Ringway) {
+        let (ours, theirs) = UnixStream::pair().unwrap();
+        ours.set_read_timeout(Some(PATIENCE)).unwrap();
+        let mut command = site.command(BINARY);
+        command.env("RINGWAY_HANDOVER", "1").stdin(OwnedFd::from(theirs)).process_group(0);
+        let child =
+            command.stderr(std::fs::File::create(site.path("log")).unwrap()).spawn().unwrap();
+        (Self(ours), Ringway { daemon: Daemon(child), site })
+    }
+
+    fn send(&mut self, message: &Value, fds: &[OwnedFd]) {
+        let (text, fds) = (message.to_string(), fds.iter().map(AsFd::as_fd).collect::<Vec<_>>());
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(253))];
+        let mut control = SendAncillaryBuffer::new(&mut space);
+        assert!(control.push(SendAncillaryMessage::ScmRights(&fds)));
+        let length = (text.len() as u32).to_le_bytes();
+        sendmsg(&self.0, &[IoSlice::new(&length)], &mut control, SendFlags::empty()).unwrap();
+        self.0.put(text);
+    }
+
+    fn hear(&mut self) -> Value {
+        let length = u32::from_le_bytes(self.0.exactly(4).try_into().unwrap());
+        serde_json::from_slice(&self.0.exactly(length as usize)).unwrap()
+    }
+}
+
+fn nonblocking(socket: impl Into<OwnedFd>) -> OwnedFd {
+    let socket = socket.into();
+    socket2::SockRef::from(&socket).set_nonblocking(true).unwrap();
+    socket
+}
+
+/// A recorded connection with new descriptors: the test's ends, and the bytes due at each.
+struct Revived {
+    saved: Value,
+    client: TcpStream,
+    backend: Option<TcpStream>,
+    due: [Vec<u8>; 2],
+}
+
+fn revive(saved: &Value, fds: &mut Vec<OwnedFd>) -> Revived {
+    let mut pair = || {
+        let (listener, address) = server();
+        let ours = connect(address);
+        fds.push(nonblocking(accept(&listener)));
+        ours
+    };
+    let (client, backend) = (pair(), saved.get("backend").map(|_| pair()));
+    let due = ["up", "down"].map(|direction| {
+        let flow = &saved[direction];
+        let Some(held) = flow["pipe"].as_u64() else {
+            return BASE64_STANDARD.decode(flow["buffer"].as_str().unwrap_or_default()).unwrap();
+        };
+        let ((reader, mut writer), mut bytes) = (std::io::pipe().unwrap(), Vec::new());
+        rustix::pipe::fcntl_setpipe_size(&writer, 1 << 20).unwrap();
+        Pattern(0).write(&mut bytes, held as usize).unwrap();
+        writer.write_all(&bytes).unwrap();
+        fds.extend([reader.into(), writer.into()]);
+        bytes
+    });
+    Revived { saved: saved.clone(), client, backend, due }
+}
+
+#[test]
+fn the_recorded_sample_of_version_1_is_taken_over_whole() {
+    let ([a, b], fronts) = (backends(), [(); 4].map(|()| free_address()));
+    let moves = (7001..).zip(fronts).chain([(7101, a.address()), (7102, b.address())]);
+    let sample = moves.fold(SAMPLE.to_owned(), |text, (port, to)| {
+        text.replace(&format!("127.0.0.1:{port}"), &to.to_string())
+    });
+    let mut messages: Vec<Value> =
+        sample.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let site = Site::new(messages[1]["setup"]["sources"][0]["text"].as_str().unwrap());
+    let (mut old, ringway) = Predecessor::start(site);
+
+    let mut connections = Vec::new();
+    for message in &mut messages {
+        let mut fds = Vec::new();
+        for socket in message["sockets"].as_array().into_iter().flatten() {
+            let address: SocketAddr = socket["tcp"].as_str().unwrap().parse().unwrap();
+            fds.push(nonblocking(TcpListener::bind(address).unwrap()));
+        }
+        if let Some(path) = message.get_mut("admin") {
+            *path = json!(ringway.path("admin.sock"));
+            fds.push(nonblocking(UnixListener::bind(ringway.path("admin.sock")).unwrap()));
+        }
+        connections.extend(
+            message["connections"].as_array().into_iter().flatten().map(|it| revive(it, &mut fds)),
+        );
+        old.send(message, &fds);
+        if message == "prepare" {
+            assert_eq!(old.hear()["ready"]["pid"], ringway.daemon.0.id());
+        }
+    }
+    assert_eq!(old.hear(), "confirm");
+    drop(old);
+
+    let status = ringway.status();
+    let expected = [
+        ("/upgrades", json!(1)),
+        ("/listeners/gone/removed", json!(true)),
+        ("/pools/app/queue", json!(1)),
+        ("/pools/app/sticky_keys", json!(3)),
+        ("/pools/app/backends/a/active", json!(3)),
+        ("/pools/app/backends/b/state", json!("draining")),
+        ("/pools/slow/backends/dead/state", json!("ejected")),
+    ];
+    expected
+        .iter()
+        .for_each(|(pointer, value)| assert_eq!(status.pointer(pointer), Some(value), "{pointer}"));
+
+    // Established connections end first, which makes room for those that wait.
+    connections.sort_by_key(|it| it.backend.is_none());
+    assert_eq!(connections.len(), 8);
+    for Revived { saved, mut client, backend, due: [up, down] } in connections {
+        match (backend, saved["phase"].as_str().unwrap()) {
+            (Some(mut backend), _) => {
+                assert!(backend.exactly(up.len()) == up && client.exactly(down.len()) == down);
+                backend.put("on it goes\n");
+                assert_eq!(client.line(), "on it goes");
+                reset(backend);
+            }
+            (None, phase) => {
+                client.put(if phase == "proxy_header" { "NOWN\r\n" } else { "\n" });
+                assert_eq!(client.line(), if phase == "proxy_header" { "b" } else { "a" });
+                assert!(phase == "proxy_header" || client.exactly(up.len()) == up);
+            }
+        }
+    }
+}
+
+#[test]
+fn an_unknown_version_is_refused_before_anything_moves() {
+    let (mut old, mut ringway) =
+        Predecessor::start(Site::new(include_str!("../../../conf/balancer.yaml")));
+    old.send(&json!({"hello": {"version": 99, "more": true}}), &[]);
+    assert!(old.hear()["failed"].as_str().unwrap().contains("version 99 is unknown"));
+    assert_eq!(ringway.exit_code(), Some(1));
+}

@@ -1,0 +1,104 @@
+//! What must hold for any input to each parser. The fuzz targets and the seeded property tests
+//! both run these.
+
+#![allow(dead_code, reason = "each fuzz target uses one")]
+
+use std::fmt::Debug;
+
+use ringway::internals::{
+    AdminRequest, Config, Scan, Source, first_line, nginx, proxy_header, tls_hello,
+};
+
+fn assert_is_text(shown: &str) {
+    assert!(!shown.contains(|c: char| c.is_control() && c != '\n'), "{shown:?}");
+}
+
+/// However the bytes are cut into segments, the answer is the same.
+fn assert_segments_do_not_matter<'a, T: Debug + PartialEq>(
+    bytes: &'a [u8],
+    scan: impl Fn(&'a [u8]) -> Scan<T>,
+) {
+    let whole = scan(bytes);
+    for cut in (0..bytes.len()).step_by(1 + bytes.len() / 200) {
+        let early = scan(&bytes[..cut]);
+        assert!(early == Scan::Incomplete || early == whole, "{early:?} at {cut}, then {whole:?}");
+    }
+}
+
+pub fn config(bytes: &[u8]) {
+    match Config::parse(Source::new("file", bytes)) {
+        Ok(loaded) => {
+            let config = &loaded.config;
+            assert!(
+                config
+                    .listeners
+                    .values()
+                    .flat_map(|it| it.pools())
+                    .all(|it| config.pools.contains_key(it))
+            );
+            loaded
+                .warnings
+                .iter()
+                .for_each(|warning| assert_is_text(&warning.render(&loaded.source)));
+        }
+        Err(problems) => {
+            assert!(problems.one_line().starts_with("file:"), "{problems:?}");
+            assert_is_text(&problems.to_string());
+        }
+    }
+}
+
+pub fn nginx(bytes: &[u8]) {
+    let import = nginx::import(&Source::new("file", bytes), None);
+    import.notes.iter().for_each(|note| assert_is_text(note));
+    if !import.changes_behaviour {
+        assert!(Config::parse(Source::new("result", import.yaml.unwrap().as_bytes())).is_ok());
+    }
+}
+
+pub fn first_line(bytes: &[u8]) {
+    use first_line::Rule;
+    static PATTERN: std::sync::LazyLock<regex::bytes::Regex> =
+        std::sync::LazyLock::new(|| regex::bytes::Regex::new(r"id=(\w*)|(x)").unwrap());
+    for rule in [Rule::WholeLine, Rule::Word(2), Rule::Field(3, b",,"), Rule::Pattern(&PATTERN)] {
+        assert_segments_do_not_matter(bytes, |bytes| first_line::scan(bytes, rule));
+        if let Scan::Found(line) = first_line::scan(bytes, rule) {
+            assert!(
+                !line.token.is_empty()
+                    && !line.token.contains(&b'\n')
+                    && bytes[line.length - 1] == b'\n'
+            );
+        }
+    }
+}
+
+pub fn proxy_header(bytes: &[u8]) {
+    assert_segments_do_not_matter(bytes, proxy_header::scan);
+    let Scan::Found(header) = proxy_header::scan(bytes) else { return };
+    assert!(header.length <= bytes.len());
+    for version in [proxy_header::Version::V1, proxy_header::Version::V2] {
+        let again = proxy_header::encode(version, header.ends);
+        assert_eq!(
+            proxy_header::scan(&again),
+            Scan::Found(proxy_header::Header { length: again.len(), ..header })
+        );
+    }
+}
+
+pub fn tls_hello(bytes: &[u8]) {
+    assert_segments_do_not_matter(bytes, tls_hello::scan);
+    if let Scan::Found(name) = tls_hello::scan(bytes) {
+        assert!(
+            !name.is_empty()
+                && name.bytes().all(|it| it.is_ascii_graphic() && !it.is_ascii_uppercase())
+        );
+    }
+}
+
+pub fn admin_request(bytes: &[u8]) {
+    if let Ok(request) = serde_json::from_slice::<AdminRequest>(bytes) {
+        assert!(
+            serde_json::from_str::<AdminRequest>(&serde_json::to_string(&request).unwrap()).is_ok()
+        );
+    }
+}

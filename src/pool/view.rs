@@ -154,10 +154,10 @@ impl State {
             reason,
             entry: record.backend.entry.clone(),
             address: record.backend.address.clone(),
-            weight: record.weight as f64 / WEIGHT_SCALE as f64,
+            weight: record.tier.map_or(0.0, |_| record.weight as f64 / WEIGHT_SCALE as f64),
             backup: record.tier == Some(1),
             bound,
-            max_connections: (record.cap != u32::MAX).then_some(record.cap),
+            max_connections: record.tier.and(Some(record.cap)).filter(|cap| *cap != u32::MAX),
             bytes: record.backend.traffic.read(),
             stats: life.stats,
         };

@@ -119,11 +119,11 @@ fn the_address_in_the_header_is_the_client_for_keys_rules_limits_and_logs() {
 #[test]
 fn a_header_combines_with_a_first_line_or_a_hello() {
     let backends = backends::<3>();
-    let cases: [(&str, fn(&str) -> Vec<u8>); 2] = [
-        ("first_line", |key| format!("{key}\n").into()),
-        ("sni", |key| crate::sni::hello(Some(key), 0, 500)),
-    ];
-    for (kind, opening) in cases {
+    for kind in ["first_line", "sni"] {
+        let opening = |key: &str| match kind {
+            "sni" => crate::sni::hello(Some(key), 0, 500),
+            _ => format!("{key}\n").into(),
+        };
         let (ringway, front) =
             Ringway::front(&format!("{TRUSTING}, key: {kind}"), &entries(&backends), "");
         for name in ["a", "b", "c"] {

@@ -4,6 +4,7 @@
 
 mod backend;
 mod client;
+mod figures;
 mod process;
 mod ringway;
 pub mod stream;
@@ -13,7 +14,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 #[allow(unused_imports, reason = "each test or benchmark uses its own part of it")]
-pub use self::{backend::*, client::*, process::*, ringway::*};
+pub use self::{backend::*, client::*, figures::*, process::*, ringway::*};
 
 /// How long anything may take before a test fails. No test depends on being quicker.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -163,6 +163,10 @@ impl Process {
         self.field("RssAnon:").map_or(0, |size| size.parse::<u64>().unwrap() * 1024)
     }
 
+    pub fn peak_memory(self) -> u64 {
+        self.field("VmHWM:").map_or(0, |size| size.parse::<u64>().unwrap() * 1024)
+    }
+
     /// Nanoseconds on a processor, for all its threads.
     pub fn cpu(self) -> u64 {
         self.tasks("schedstat").filter_map(|line| line.split(' ').next()?.parse::<u64>().ok()).sum()

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 /// Prime, so that no buffer's size is a multiple of it.
-const PERIOD: usize = 1_000_003;
+pub const PERIOD: usize = 1_000_003;
 pub const LARGEST_PIECE: usize = 256 << 10;
 
 static BYTES: LazyLock<Vec<u8>> = LazyLock::new(|| {

@@ -27,7 +27,7 @@ fn under_redis_load(front: SocketAddr, changes: impl FnOnce() + Send) {
         let changes = scope.spawn(changes);
         let load = |flags: &'static str| {
             let ran = run(&mut command(&format!(
-                "redis-benchmark -h 127.0.0.1 -p {} -q -e -t set,get {flags}",
+                "redis-benchmark -h 127.0.0.1 -p {} -q -t set,get {flags}",
                 front.port()
             )));
             let said = format!("{}{}", ran.out, ran.err).to_lowercase();

@@ -1,0 +1,296 @@
+//! Clients and backends in one thread and one epoll set, so that the load takes one core and no
+//! switching. A connection's first byte tells the backend what to do with it.
+
+#![allow(dead_code, reason = "each benchmark uses its own part of it")]
+
+mod peer;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
+
+use hdrhistogram::Histogram;
+use rustix::buffer::spare_capacity;
+use rustix::event::Timespec;
+use rustix::event::epoll::{self, EventData, EventFlags};
+use slab::Slab;
+use socket2::{Domain, Socket, Type};
+
+use crate::support::{PATIENCE, free_address};
+use peer::{Outcome, Peer, Role, Tools};
+
+/// Clients come from this many addresses, so that hashing by address spreads them.
+const ADDRESSES: u32 = 1000;
+const WARM_UP: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy)]
+pub enum Load {
+    /// Each connection sends the next message when the last has come back.
+    RoundTrips {
+        connections: usize,
+        size: usize,
+    },
+    /// Connect, one round trip, close.
+    Connects {
+        at_once: usize,
+    },
+    Bulk {
+        streams: usize,
+        is_upload: bool,
+    },
+    /// Messages go out on a schedule, and are timed from when they were due, so that a stall
+    /// counts against every message that it delays.
+    Paced {
+        connections: usize,
+        per_second: u32,
+        beside_bulk: bool,
+    },
+}
+
+pub struct Tally {
+    /// Round trips, connections or bytes.
+    pub operations: u64,
+    pub errors: u64,
+    pub nanoseconds: Histogram<u64>,
+}
+
+impl Default for Tally {
+    fn default() -> Self {
+        Self { operations: 0, errors: 0, nanoseconds: Histogram::new(3).unwrap() }
+    }
+}
+
+pub struct Sample {
+    pub tally: Tally,
+    pub seconds: f64,
+    /// The proxy's processor time, in nanoseconds.
+    pub cpu: u64,
+}
+
+pub struct Engine {
+    /// Every loopback address is a backend, on this port.
+    pub port: u16,
+    poller: OwnedFd,
+    peers: Slab<Peer>,
+    events: Vec<epoll::Event>,
+    tools: Tools,
+    serial: u32,
+    /// The clients of the load that is running, and those that outlast it.
+    clients: Vec<usize>,
+    pub held: Vec<usize>,
+    /// Where a client that has had its round trip connects again.
+    redial: Option<SocketAddr>,
+}
+
+impl Engine {
+    pub fn new() -> Self {
+        let (port, listener) = (
+            free_address().port(),
+            Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None).unwrap(),
+        );
+        listener.bind_device(Some(b"lo")).expect("binding to the loopback device takes Linux 5.7");
+        listener.set_reuse_address(true).unwrap();
+        listener.set_tcp_nodelay(true).unwrap();
+        listener.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, port)).into()).unwrap();
+        listener.listen(65_535).unwrap();
+        let mut engine = Self {
+            port,
+            poller: epoll::create(epoll::CreateFlags::CLOEXEC).unwrap(),
+            peers: Slab::new(),
+            events: Vec::with_capacity(256),
+            tools: Tools::new(),
+            serial: 0,
+            clients: Vec::new(),
+            held: Vec::new(),
+            redial: None,
+        };
+        engine.add(Peer::new(listener, Role::Listener));
+        engine
+    }
+
+    /// Runs a load until `is_over`, which is given the time so far. `cpu` reads the proxy's clock.
+    pub fn run(
+        &mut self,
+        load: Load,
+        to: SocketAddr,
+        cpu: impl Fn() -> u64,
+        mut is_over: impl FnMut(Duration) -> bool,
+    ) -> Sample {
+        self.open(load, to);
+        self.drive(load, |elapsed| elapsed > WARM_UP);
+        let early_errors = std::mem::take(&mut self.tools.tally).errors;
+        let (started, cpu_before) = (Instant::now(), cpu());
+        self.drive(load, &mut is_over);
+        let (seconds, cpu, operations) =
+            (started.elapsed().as_secs_f64(), cpu() - cpu_before, self.tools.tally.operations);
+
+        // Messages still on their way are the slowest, and must not be left out of the latencies.
+        self.redial = None;
+        if matches!(load, Load::Paced { .. }) {
+            self.settle();
+        }
+        for client in std::mem::take(&mut self.clients) {
+            self.peers.remove(client);
+        }
+        let mut tally = std::mem::take(&mut self.tools.tally);
+        (tally.operations, tally.errors) = (operations, tally.errors + early_errors);
+        self.idle(Duration::from_millis(10));
+        self.tools.tally = Tally::default();
+        Sample { tally, seconds, cpu }
+    }
+
+    /// Has bulk loads check every byte, in place of a piece of each read.
+    pub fn check_every_byte(&mut self, on: bool) {
+        self.tools.checks_every_byte = on;
+    }
+
+    /// Opens or closes idle connections until there are `count`. Returns the errors.
+    pub fn hold(&mut self, to: SocketAddr, count: usize) -> u64 {
+        while self.held.len() > count {
+            self.peers.remove(self.held.pop().unwrap());
+        }
+        while self.held.len() < count && self.tools.tally.errors == 0 {
+            for _ in 0..(count - self.held.len()).min(64) {
+                self.dial(to, Role::client(64, false));
+            }
+            self.settle();
+            self.held.append(&mut self.clients);
+        }
+        self.idle(Duration::from_millis(100));
+        std::mem::take(&mut self.tools.tally).errors
+    }
+
+    /// Only serves.
+    pub fn idle(&mut self, span: Duration) {
+        let started = Instant::now();
+        while started.elapsed() < span {
+            self.turn(true);
+        }
+    }
+
+    fn open(&mut self, load: Load, to: SocketAddr) {
+        let mut dial =
+            |count: usize, role: &dyn Fn() -> Role| (0..count).for_each(|_| self.dial(to, role()));
+        match load {
+            Load::RoundTrips { connections, size } => {
+                dial(connections, &|| Role::client(size, false))
+            }
+            Load::Connects { at_once } => dial(at_once, &|| Role::client(64, false)),
+            Load::Bulk { streams, is_upload } => dial(streams, &|| Role::Opening { is_upload }),
+            Load::Paced { connections, .. } => dial(connections, &|| Role::client(64, false)),
+        }
+        self.redial = matches!(load, Load::Connects { .. }).then_some(to);
+        match load {
+            Load::RoundTrips { size, .. } => {
+                self.settle();
+                for &client in &self.clients {
+                    self.peers[client].role = Role::client(size, true);
+                    self.peers[client].ask(Instant::now(), &mut self.tools);
+                }
+            }
+            Load::Paced { beside_bulk, .. } => {
+                self.settle();
+                if beside_bulk {
+                    self.dial(to, Role::Opening { is_upload: false });
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn drive(&mut self, load: Load, mut is_over: impl FnMut(Duration) -> bool) {
+        let (started, mut sent) = (Instant::now(), 0);
+        // With no connections of its own, a paced load goes over the held ones.
+        let askers = if self.clients.is_empty() { &self.held } else { &self.clients };
+        let askers: Vec<_> =
+            askers.iter().copied().filter(|it| self.peers[*it].is_asker()).collect();
+        while !is_over(started.elapsed()) {
+            let Load::Paced { per_second, .. } = load else {
+                self.turn(true);
+                continue;
+            };
+            loop {
+                let due = started + Duration::from_secs(1) * sent / per_second;
+                if due > Instant::now() || askers.is_empty() {
+                    break;
+                }
+                // A large prime stride reaches every part of a long list within a moment.
+                if let Some(peer) = self.peers.get_mut(askers[sent as usize * 7919 % askers.len()])
+                {
+                    peer.ask(due, &mut self.tools);
+                }
+                sent += 1;
+            }
+            self.turn(false);
+        }
+    }
+
+    /// Waits until every message has come back.
+    fn settle(&mut self) {
+        let started = Instant::now();
+        let is_waiting = |engine: &Self| {
+            engine.clients.iter().chain(&engine.held).any(|it| engine.peers[*it].is_waiting())
+        };
+        while is_waiting(self) {
+            assert!(started.elapsed() < PATIENCE, "the proxy does not answer");
+            self.turn(true);
+        }
+    }
+
+    fn dial(&mut self, to: SocketAddr, role: Role) {
+        self.serial += 1;
+        let source = Ipv4Addr::from(0x7F40_0001 + self.serial % ADDRESSES);
+        let socket = Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None).unwrap();
+        socket.set_tcp_nodelay(true).unwrap();
+        socket.bind(&SocketAddr::from((source, 0)).into()).unwrap();
+        // On loopback it has connected by the time that this returns "in progress".
+        socket.connect(&to.into()).ok();
+        let mut peer = Peer::new(socket, role);
+        peer.begin(self.serial, &mut self.tools);
+        let slot = self.add(peer);
+        self.clients.push(slot);
+    }
+
+    fn add(&mut self, peer: Peer) -> usize {
+        let slot = self.peers.vacant_key();
+        epoll::add(&self.poller, &peer.socket, EventData::new_u64(slot as u64), peer.interest())
+            .unwrap();
+        self.peers.insert(peer)
+    }
+
+    fn turn(&mut self, may_sleep: bool) {
+        let patience = Timespec { tv_sec: 0, tv_nsec: if may_sleep { 10_000_000 } else { 0 } };
+        let mut events = std::mem::take(&mut self.events);
+        epoll::wait(&self.poller, spare_capacity(&mut events), Some(&patience)).ok();
+        for slot in events.drain(..).map(|event| event.data.u64() as usize) {
+            let Some(peer) = self.peers.get_mut(slot) else { continue };
+            match peer.serve(&mut self.tools) {
+                Outcome::Nothing => {}
+                Outcome::Accepted(socket) => drop(self.add(Peer::new(socket, Role::Fresh))),
+                Outcome::TurnedToSending => {
+                    epoll::modify(
+                        &self.poller,
+                        &peer.socket,
+                        EventData::new_u64(slot as u64),
+                        EventFlags::OUT,
+                    )
+                    .unwrap();
+                }
+                Outcome::Answered if self.redial.is_none() => {}
+                Outcome::Answered | Outcome::Ended => self.close(slot),
+            }
+        }
+        self.events = events;
+    }
+
+    fn close(&mut self, slot: usize) {
+        if !self.peers.remove(slot).is_client {
+            return;
+        }
+        self.clients.retain(|client| *client != slot);
+        match self.redial {
+            Some(to) => self.dial(to, Role::client(64, false)),
+            None => self.held.retain(|client| *client != slot),
+        }
+    }
+}

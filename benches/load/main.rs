@@ -1,0 +1,67 @@
+//! Measures ringway beside a direct connection and every peer that is installed, or load-tests a
+//! balancer that is already running. `docs/performance.md` has the method.
+
+#[path = "../engine/mod.rs"]
+mod engine;
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+mod chart;
+mod configs;
+mod report;
+mod subject;
+mod suite;
+mod target;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Measures ringway beside HAProxy, nginx and Envoy; or, with --target, your own balancer
+#[derive(Parser)]
+#[command(bin_name = "cargo bench --bench load --")]
+struct Args {
+    /// Interleaved rounds of each workload
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..1000))]
+    rounds: u32,
+    /// The length of a round
+    #[arg(long, default_value = "200ms", value_parser = humantime::parse_duration)]
+    round: std::time::Duration,
+    /// Run only the workloads whose name holds one of these words
+    #[arg(long, value_name = "WORDS", value_delimiter = ',')]
+    only: Vec<String>,
+    /// Leave out the peers whose name holds one of these words
+    #[arg(long, value_name = "WORDS", value_delimiter = ',')]
+    without: Vec<String>,
+    /// Also measure this build of ringway, as a peer
+    #[arg(long, value_name = "BINARY")]
+    also: Option<PathBuf>,
+    /// Also write the results to this file
+    #[arg(long, value_name = "FILE")]
+    json: Option<PathBuf>,
+    /// Also draw the results in this file
+    #[arg(long, value_name = "FILE", conflicts_with = "target")]
+    svg: Option<PathBuf>,
+    #[command(flatten)]
+    target: target::Args,
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+fn main() -> anyhow::Result<ExitCode> {
+    let args = Args::parse();
+    let descriptors = support::raise_descriptor_limit();
+    let (json, errors) = match args.target.address() {
+        Some(address) => target::run(address, &args.target)?,
+        None => {
+            let report = suite::run(&args, descriptors)?;
+            print!("{report}");
+            args.svg.iter().try_for_each(|path| std::fs::write(path, chart::draw(&report)))?;
+            (serde_json::to_value(&report)?, report.errors_of("ringway"))
+        }
+    };
+    args.json.iter().try_for_each(|path| std::fs::write(path, format!("{json:#}\n")))?;
+    Ok(if errors == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}

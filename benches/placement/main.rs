@@ -1,0 +1,124 @@
+//! The time to build each layout, and to choose with it.
+
+use std::hint::black_box;
+use std::sync::Arc;
+use std::time::Duration;
+
+use criterion::{BenchmarkId, Criterion, criterion_group, criterion_main};
+use ringway::internals::{Algorithm, Blueprint, Config, Pool, Request, Source, Time, md5};
+
+#[global_allocator]
+static ALLOCATOR: &stats_alloc::StatsAlloc<std::alloc::System> = &stats_alloc::INSTRUMENTED_SYSTEM;
+
+const SIZES: [usize; 3] = [10, 1000, 10_000];
+
+fn algorithms() -> impl Iterator<Item = Algorithm> {
+    Algorithm::HASHING.into_iter().chain([
+        Algorithm::RoundRobin,
+        Algorithm::LeastConn,
+        Algorithm::Random,
+    ])
+}
+
+/// `more` gives each backend's further settings.
+fn blueprint(
+    algorithm: Algorithm,
+    count: usize,
+    more: impl Fn(usize) -> &'static str,
+) -> Blueprint {
+    let entry =
+        |n: usize| format!("{{address: 127.1.{}.{}:7000, {}}}", n / 250, 1 + n % 250, more(n));
+    let backends = (0..count).map(entry).collect::<Vec<_>>().join(", ");
+    let yaml = format!(
+        "listeners: {{l: {{listen: 1, pool: p}}}}\npools: {{p: {{algorithm: {algorithm}, backends: [{backends}]}}}}"
+    );
+    Blueprint::new(
+        Config::parse(Source::new("", yaml.as_bytes())).unwrap().config.pools["p"].clone(),
+        None,
+    )
+}
+
+fn pool(blueprint: Blueprint) -> Arc<Pool> {
+    Pool::new("p".into(), blueprint, Vec::new(), Time(0))
+}
+
+/// Enough different keys that they reach all of a ring, and no branch predictor learns them.
+fn keys() -> impl FnMut() -> [u8; 14] {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let keys: Vec<[u8; 14]> =
+        (0..1 << 16).map(|_| std::array::from_fn(|_| rng.alphanumeric() as u8)).collect();
+    let mut next = 0;
+    move || {
+        next += 1;
+        keys[next % (1 << 16)]
+    }
+}
+
+/// All that a connection asks of its pool: the lock, the hash, the search, the bound, the count,
+/// and giving the room back.
+fn choose(pool: &Arc<Pool>, key: &[u8]) {
+    black_box(pool.acquire(Request { key: Some(key), tried: &[] }, Time(0)).unwrap());
+}
+
+fn against_md5(criterion: &mut Criterion) {
+    let (mut group, mut key) = (criterion.benchmark_group("ketama among 1000"), keys());
+    group.bench_function("MD5 of the key alone", |bench| bench.iter(|| md5(black_box(&key()))));
+
+    let loaded = |more: fn(usize) -> &'static str, connections: usize| {
+        let pool = pool(blueprint(Algorithm::Ketama, 1000, more));
+        let take = |n: usize| {
+            pool.acquire(Request { key: Some(&n.to_le_bytes()), tried: &[] }, Time(0)).unwrap()
+        };
+        ((0..connections).map(take).collect::<Vec<_>>(), pool)
+    };
+    let cases = [
+        ("all up", loaded(|_| "", 50_000)),
+        ("90% down", loaded(|n| if n % 10 == 0 { "" } else { "down: true" }, 50_000)),
+        ("90% full", loaded(|n| if n % 10 == 0 { "" } else { "max_connections: 1" }, 2500)),
+    ];
+    for (name, (_held, pool)) in &cases {
+        let region = stats_alloc::Region::new(ALLOCATOR);
+        (0..100_000).for_each(|_| choose(pool, &key()));
+        assert_eq!(region.change().allocations, 0, "a choice allocates");
+        group.bench_function(*name, |bench| bench.iter(|| choose(pool, &key())));
+    }
+}
+
+fn look_up(criterion: &mut Criterion) {
+    let (mut group, mut key) = (criterion.benchmark_group("choose"), keys());
+    for (algorithm, count) in
+        algorithms().flat_map(|algorithm| SIZES.map(|count| (algorithm, count)))
+    {
+        let pool = std::cell::LazyCell::new(|| pool(blueprint(algorithm, count, |_| "")));
+        group.bench_function(BenchmarkId::new(algorithm.to_string(), count), |bench| {
+            let pool = &*pool;
+            bench.iter(|| choose(pool, &key()));
+        });
+    }
+}
+
+fn build(criterion: &mut Criterion) {
+    let bytes = blueprint(Algorithm::Ketama, 10_000, |_| "")
+        .layout()
+        .and_then(|it| it.ring_bytes())
+        .unwrap();
+    println!("a ring of 10,000 backends takes {:.1} bytes a point", bytes as f64 / 1.6e6);
+    let mut group = criterion.benchmark_group("build");
+    group.sample_size(10).sampling_mode(criterion::SamplingMode::Flat);
+    for (algorithm, count) in
+        algorithms().flat_map(|algorithm| SIZES.map(|count| (algorithm, count)))
+    {
+        let settings = std::cell::LazyCell::new(|| blueprint(algorithm, count, |_| "").settings);
+        group.bench_function(BenchmarkId::new(algorithm.to_string(), count), |bench| {
+            let settings = &*settings;
+            bench.iter(|| pool(Blueprint::new(settings.clone(), None)));
+        });
+    }
+}
+
+criterion_group! {
+    name = benches;
+    config = Criterion::default().warm_up_time(Duration::from_millis(100)).measurement_time(Duration::from_millis(400)).nresamples(2000);
+    targets = against_md5, look_up, build
+}
+criterion_main!(benches);

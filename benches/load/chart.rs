@@ -44,8 +44,9 @@ pub fn draw(report: &Report) -> String {
             .fold(f64::MIN_POSITIVE, |a, b| a.max(*b));
         for (line, name) in subjects.iter().enumerate() {
             let Some(&value) = row.medians.get(*name) else { continue };
+            let name = name.replace(['<', '&'], " ");
             let (y, length) = (36 + line * LINE, BAR * value.max(0.0) / longest);
-            let colour = if *name == "ringway" { "#1f6feb" } else { "#aab2bf" };
+            let colour = if name == "ringway" { "#1f6feb" } else { "#aab2bf" };
             svg += &format!(
                 "<text y=\"{y}\">{name}</text><rect x=\"100\" y=\"{}\" width=\"{length:.1}\" height=\"13\" fill=\"{colour}\"/><text x=\"{:.1}\" y=\"{y}\">{}</text>\n",
                 y - 11,

@@ -34,9 +34,9 @@ struct Args {
     /// Leave out the peers whose name holds one of these words
     #[arg(long, value_name = "WORDS", value_delimiter = ',')]
     without: Vec<String>,
-    /// Also measure this build of ringway, as a peer
+    /// Also measure this build of ringway, as a peer; it may be given more than once
     #[arg(long, value_name = "BINARY")]
-    also: Option<PathBuf>,
+    also: Vec<PathBuf>,
     /// Also write the results to this file
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,

@@ -92,12 +92,10 @@ impl Suite<'_> {
             ringway.clone(),
             Program { name: "direct".into(), kind: Kind::Direct, ..ringway.clone() },
         ];
-        let other = self.args.also.as_ref().map(std::path::absolute).transpose()?;
-        programs.extend(other.map(|binary| Program {
-            name: "other build".into(),
-            binary,
-            ..ringway.clone()
-        }));
+        for binary in &self.args.also {
+            let (name, binary) = (binary.display().to_string(), std::path::absolute(binary)?);
+            programs.push(Program { name, binary, kind: Kind::Ringway });
+        }
         let peers = [
             ("HAProxy", Kind::Haproxy { is_tuned: false }, "haproxy"),
             ("HAProxy tuned", Kind::Haproxy { is_tuned: true }, "haproxy"),

@@ -5,7 +5,7 @@
 mod address;
 mod deserialize;
 mod listener;
-mod loops;
+pub mod loops;
 pub mod nginx;
 mod pool;
 mod problem;

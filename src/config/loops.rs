@@ -1,22 +1,47 @@
 //! Finds a backend that leads, directly or through other listeners, back to its own listener.
 
 use std::collections::{HashMap, HashSet};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use super::{Address, Config, Endpoint};
+use super::{Address, Config, Endpoint, Host};
+use crate::text::quoted;
 
-pub struct Loop<'a> {
-    pub listener: &'a str,
-    pub pool: &'a str,
-    pub backend: usize,
+/// What is known of names and of this machine. `check` knows only of `localhost` and loopback.
+pub trait Surroundings {
+    fn addresses(&self, _pool: &str, _host: &Host) -> Vec<SocketAddr> {
+        Vec::new()
+    }
+
+    fn is_own(&self, _address: SocketAddr) -> bool {
+        false
+    }
 }
 
-pub fn find(config: &Config) -> Option<Loop<'_>> {
+impl Surroundings for () {}
+
+pub struct Loop<'a> {
+    listener: &'a str,
+    pool: &'a str,
+    backend: String,
+}
+
+impl Loop<'_> {
+    pub fn path(&self) -> [&str; 5] {
+        ["pools", self.pool, "backends", &self.backend, "address"]
+    }
+
+    pub fn message(&self) -> String {
+        format!("this backend leads back to listener {}", quoted(self.listener))
+    }
+}
+
+pub fn find<'a>(config: &'a Config, surroundings: &'a dyn Surroundings) -> Option<Loop<'a>> {
     let sockets = config.listeners.iter().flat_map(|(name, listener)| {
         listener.listen.iter().map(move |listen| (&listen.0, &**name))
     });
     let mut search = Search {
         config,
+        surroundings,
         sockets: sockets.collect(),
         on_path: HashSet::new(),
         cleared: HashSet::new(),
@@ -26,6 +51,7 @@ pub fn find(config: &Config) -> Option<Loop<'_>> {
 
 struct Search<'a> {
     config: &'a Config,
+    surroundings: &'a dyn Surroundings,
     sockets: HashMap<&'a Endpoint, &'a str>,
     on_path: HashSet<&'a str>,
     /// Pools that lead to no loop.
@@ -40,17 +66,13 @@ impl<'a> Search<'a> {
             if self.cleared.contains(pool) {
                 continue;
             }
-            for (backend, entry) in settings.backends.iter().enumerate() {
-                match self.listener_at(&entry.address) {
-                    Some(listener) if self.on_path.contains(listener) => {
-                        return Some(Loop { listener, pool, backend });
-                    }
-                    Some(next) => {
-                        if let Some(found) = self.visit(next) {
-                            return Some(found);
-                        }
-                    }
-                    None => {}
+            for (index, entry) in settings.backends.iter().enumerate() {
+                let Some(next) = self.listener_behind(pool, &entry.address) else { continue };
+                if self.on_path.contains(next) {
+                    return Some(Loop { listener: next, pool, backend: index.to_string() });
+                }
+                if let Some(found) = self.visit(next) {
+                    return Some(found);
                 }
             }
             self.cleared.insert(pool);
@@ -59,21 +81,30 @@ impl<'a> Search<'a> {
         None
     }
 
-    /// The listener that an address reaches, as far as can be told without a look-up.
-    fn listener_at(&self, address: &Address) -> Option<&'a str> {
-        let at = |endpoint: &Endpoint| self.sockets.get(endpoint).copied();
-        let address = match (address.endpoint(), address.host()) {
-            (Some(Endpoint::Tcp(address)), _) => *address,
-            (Some(unix), _) => return at(unix),
-            (_, host) => {
-                let host = host.filter(|host| &*host.name == "localhost")?;
-                SocketAddr::new(Ipv4Addr::LOCALHOST.into(), host.port?)
+    fn listener_behind(&self, pool: &str, address: &Address) -> Option<&'a str> {
+        match address.endpoint() {
+            Some(Endpoint::Tcp(address)) => self.listener_at(*address),
+            Some(unix) => self.sockets.get(unix).copied(),
+            None => {
+                let host = address.host()?;
+                let local = host.port.filter(|_| &*host.name == "localhost");
+                let local = local.map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
+                let mut addresses =
+                    self.surroundings.addresses(pool, host).into_iter().chain(local);
+                addresses.find_map(|address| self.listener_at(address))
             }
-        };
-        let on = |ip| at(&Endpoint::Tcp(SocketAddr::new(ip, address.port())));
-        let is_local = address.ip().is_loopback() || address.ip().is_unspecified();
-        on(address.ip())
-            .or_else(|| on(Ipv4Addr::UNSPECIFIED.into()).filter(|_| is_local && address.is_ipv4()))
-            .or_else(|| on(Ipv6Addr::UNSPECIFIED.into()).filter(|_| is_local))
+        }
+    }
+
+    fn listener_at(&self, address: SocketAddr) -> Option<&'a str> {
+        let on =
+            |ip: IpAddr| self.sockets.get(&Endpoint::Tcp((ip, address.port()).into())).copied();
+        let ip = address.ip();
+        on(ip).or_else(|| {
+            let wide = on(Ipv4Addr::UNSPECIFIED.into()).filter(|_| ip.is_ipv4());
+            let wide = wide.or_else(|| on(Ipv6Addr::UNSPECIFIED.into()))?;
+            (ip.is_loopback() || ip.is_unspecified() || self.surroundings.is_own(address))
+                .then_some(wide)
+        })
     }
 }

@@ -97,10 +97,8 @@ pub fn config(config: &Config, tree: &Tree) -> Vec<Problem> {
             pool(name, settings, &mut root.enter(&["pools", name]));
         }
         distinct_addresses(config, &mut root);
-        if let Some(found) = loops::find(config) {
-            let message = format!("this backend leads back to listener {}", quoted(found.listener));
-            let path = ["pools", found.pool, "backends", &found.backend.to_string(), "address"];
-            root.bad_value(&path, message, "a client would go round for ever; name a server");
+        if let Some(found) = loops::find(config, &()) {
+            root.bad_value(&found.path(), found.message(), "a client would go round for ever");
         }
     }
     problems

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -15,7 +16,8 @@ use super::event::Applied;
 use super::sockets::{Opened, Owner};
 use super::{Control, spawn, watch};
 use crate::clock::{Time, unix_seconds};
-use crate::config::{Config, Endpoint, Loaded, Name};
+use crate::config::loops::{self, Surroundings};
+use crate::config::{Config, Endpoint, Host, Loaded, Name};
 use crate::pool::{Answers, Pool};
 use crate::proxy::{Listener, Routes, Workers};
 use crate::report::{LastReload, Running, Version};
@@ -44,6 +46,9 @@ impl Control {
             });
         }
         let answers = queries.join_all().await.into_iter().collect();
+        if let Some(found) = loops::find(&loaded.config, &Resolved(&answers)) {
+            return Err(loaded.problem_at(&found.path(), found.message()).into());
+        }
 
         let access_log = log::open_access(&loaded.config.log).map_err(|error| {
             let message = format!("cannot open the access log: {}", dial::reason(&error));
@@ -178,6 +183,24 @@ impl Control {
         }
         warnings.iter().for_each(|warning| warn!("{warning}"));
         warnings
+    }
+}
+
+/// The names that have just been looked up, on this machine.
+struct Resolved<'a>(&'a BTreeMap<Name, Answers>);
+
+impl Surroundings for Resolved<'_> {
+    fn addresses(&self, pool: &str, host: &Host) -> Vec<SocketAddr> {
+        let known = self.0.get(pool).into_iter().flatten().filter(|(name, _)| name == host);
+        known.flat_map(|(_, answers)| answers).map(|answer| answer.address).collect()
+    }
+
+    /// Connecting a datagram socket sends nothing, but shows the route: this machine reaches its
+    /// own addresses from themselves.
+    fn is_own(&self, address: SocketAddr) -> bool {
+        let socket = UdpSocket::bind(if address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" });
+        let source = socket.and_then(|socket| socket.connect(address).and(socket.local_addr()));
+        source.is_ok_and(|source| source.ip() == address.ip())
     }
 }
 

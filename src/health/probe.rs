@@ -29,10 +29,15 @@ pub async fn repeat(pool: Arc<Pool>, backend: Arc<Backend>, delay: Duration) {
     sleep(delay).await;
     // The second check comes at a moment of the backend's own, which spreads all later ones.
     let mut stretch = 0.5 + fraction(backend.address.to_string().as_bytes(), &backend.entry);
+    let host = std::sync::OnceLock::new();
     for turn in 0.. {
         let (started, settings) = (Instant::now(), pool.settings().clone());
         let Some(rule) = &*settings.health_check else { return };
-        let outcome = timeout(rule.timeout.0, check(&backend, &settings, rule, turn)).await;
+        let host = rule
+            .http
+            .as_ref()
+            .and_then(|_| host.get_or_init(|| host_name(&backend, &settings)).as_deref());
+        let outcome = timeout(rule.timeout.0, check(&backend, host, &settings, rule, turn)).await;
         match outcome.unwrap_or_else(|_| Err(io::Error::other("the check timed out"))) {
             Ok(()) => pool.checked(&backend, Ok(()), Time::now()),
             Err(error) if dial::blame(&error) == Blame::Backend => {
@@ -55,6 +60,7 @@ pub async fn repeat(pool: Arc<Pool>, backend: Arc<Backend>, delay: Duration) {
 
 async fn check(
     backend: &Backend,
+    host: Option<&str>,
     settings: &config::Pool,
     rule: &HealthCheck,
     turn: usize,
@@ -78,7 +84,7 @@ async fn check(
         None => Vec::new(),
     };
     if let Some(path) = &rule.http {
-        request.extend(http_request(&path.0, backend, settings, &target).bytes());
+        request.extend(http_request(&path.0, host, &target).bytes());
     }
     request.extend(rule.send.iter().flat_map(|send| send.payload()));
     write_all(&socket, &request).await?;
@@ -97,11 +103,15 @@ fn own_ends(socket: &Socket, target: &Endpoint, version: proxy_header::Version) 
     (version == proxy_header::Version::V1).then_some(ends)
 }
 
-fn http_request(path: &str, backend: &Backend, pool: &config::Pool, target: &Endpoint) -> String {
-    let entry = pool.backends.iter().find(|entry| *entry.name() == backend.entry);
-    let name = entry.and_then(|entry| entry.address.host()).filter(|host| host.port.is_some());
-    let host = match (name, target.tcp()) {
-        (Some(host), Some(address)) => format!("{}:{}", host.name, address.port()),
+/// The name that the backend's address was found by.
+fn host_name(backend: &Backend, pool: &config::Pool) -> Option<Arc<str>> {
+    let host = pool.backends.iter().find(|entry| *entry.name() == backend.entry)?.address.host()?;
+    host.port.map(|_| host.name.clone())
+}
+
+fn http_request(path: &str, host: Option<&str>, target: &Endpoint) -> String {
+    let host = match (host, target.tcp()) {
+        (Some(name), Some(address)) => format!("{name}:{}", address.port()),
         (_, address) => address.map_or("localhost".into(), |address| address.to_string()),
     };
     format!(

@@ -151,7 +151,7 @@ impl Worker {
         self.scratch.now = Time::now();
 
         // All events are noted first, so that a connection with two is served once.
-        let mut knocked = false;
+        let (mut knocked, unfinished) = (false, self.scheduled.len());
         for event in events.iter() {
             let (token, flags) = (event.data.u64(), event.flags);
             if token >> SLOT_BITS == 0 {
@@ -167,6 +167,8 @@ impl Worker {
         if self.scratch.now >= self.next_deadline() {
             self.pass_deadlines();
         }
+        // Those that had no time to finish are bulk streams, and go after the others.
+        self.scheduled.rotate_left(unfinished);
         for _ in 0..self.scheduled.len() {
             let Some(slot) = self.scheduled.pop_front() else { break };
             self.serve(slot);
@@ -176,8 +178,8 @@ impl Worker {
         );
         self.sweep();
 
-        let unfinished = !self.scheduled.is_empty() || !self.sweeps.0.is_empty();
-        polled.is_err() || events.len() >= BUSY_BATCH || knocked || unfinished
+        let has_work = !self.scheduled.is_empty() || !self.sweeps.0.is_empty();
+        polled.is_err() || events.len() >= BUSY_BATCH || knocked || has_work
     }
 
     fn insert(&mut self, connection: Connection) -> usize {

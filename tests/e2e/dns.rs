@@ -160,3 +160,13 @@ fn localhost_works_whichever_family_the_backend_listens_on() {
         Ringway::front("key: first_line", &[format!("localhost:{}", a.address().port())], "");
     assert_eq!(place(front), ["a"; 60]);
 }
+
+#[test]
+fn a_name_that_leads_back_to_its_listener_is_refused() {
+    let (dns, front) = (Dns::start(), free_address());
+    dns.set("self.test", [front.ip().into()]);
+    let backend = format!("self.test:{}", front.port());
+    let site =
+        Site::new(one_pool(front.port(), "", &[backend], &format!("resolver: {}", dns.address)));
+    assert!(site.run("").failed().contains("leads back to listener `app`"));
+}

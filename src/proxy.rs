@@ -30,6 +30,13 @@ pub struct Workers(Arc<[mpsc::UnboundedSender<Command>]>);
 /// The connections of workers that stand still. Dropping it lets them go on.
 pub struct Frozen(Vec<Loan>);
 
+/// Shares out the connections of the process before an upgrade.
+pub struct Adoption {
+    batches: Vec<mpsc::UnboundedSender<Vec<Connection>>>,
+    results: Vec<oneshot::Receiver<io::Result<oneshot::Sender<()>>>>,
+    turn: usize,
+}
+
 /// Workers that have taken connections over, and touch none unless they are released.
 pub struct Held(Vec<oneshot::Sender<()>>);
 
@@ -81,12 +88,17 @@ impl Workers {
         Frozen(self.ask(Command::Freeze).await)
     }
 
-    /// Shares out the connections of the process before an upgrade.
-    pub async fn adopt(&self, connections: Vec<Connection>) -> io::Result<Held> {
-        let share = connections.len().div_ceil(self.count());
-        let mut connections = connections.into_iter();
-        let adopt = |reply| Command::Adopt(connections.by_ref().take(share).collect(), reply);
-        self.ask(adopt).await.into_iter().collect::<io::Result<_>>().map(Held)
+    /// Has the workers stand still, and take in about `count` connections as they come.
+    pub fn adopt(&self, count: usize) -> Adoption {
+        let mut adoption = Adoption { batches: Vec::new(), results: Vec::new(), turn: 0 };
+        self.tell(|| {
+            let ((sender, batches), (reply, result)) =
+                (mpsc::unbounded_channel(), oneshot::channel());
+            adoption.batches.push(sender);
+            adoption.results.push(result);
+            Command::Adopt { expected: count.div_ceil(self.count()), batches, reply }
+        });
+        adoption
     }
 
     fn tell(&self, mut command: impl FnMut() -> Command) {
@@ -108,6 +120,23 @@ impl Workers {
             answers.extend(answer.await);
         }
         answers
+    }
+}
+
+impl Adoption {
+    pub fn add(&mut self, batch: Vec<Connection>) {
+        self.turn = (self.turn + 1) % self.batches.len();
+        // A worker that has failed says so in its result.
+        self.batches[self.turn].send(batch).ok();
+    }
+
+    pub async fn finish(self) -> io::Result<Held> {
+        drop(self.batches);
+        let mut holds = Vec::new();
+        for result in self.results {
+            holds.push(result.await.map_err(io::Error::other)??);
+        }
+        Ok(Held(holds))
     }
 }
 

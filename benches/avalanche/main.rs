@@ -104,8 +104,10 @@ async fn scenario(backend: &str, pool: &str) -> (Vec<(usize, usize)>, usize) {
     let (_ringway, front) = Ringway::front("key: first_line", &entries, &pool);
     let (served, mut rng, zipf) =
         (Arc::new(AtomicUsize::new(0)), fastrand::Rng::with_seed(1), Zipf::new(KEYS));
-    for _ in 0..CLIENTS {
-        tasks.spawn(client(front, zipf.draw(&mut rng), served.clone(), rng.fork()));
+    for index in 0..CLIENTS {
+        // Half share popular keys, as in chat rooms; half have a key of their own.
+        let key = if index % 2 == 0 { zipf.draw(&mut rng) } else { KEYS + index };
+        tasks.spawn(client(front, key, served.clone(), rng.fork()));
     }
 
     let (started, mut timeline) = (Instant::now(), Vec::new());

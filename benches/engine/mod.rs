@@ -205,7 +205,7 @@ impl Engine {
         let askers: Vec<_> =
             askers.iter().copied().filter(|it| self.peers[*it].is_asker()).collect();
         while !is_over(started.elapsed()) {
-            let Load::Paced { per_second, .. } = load else {
+            let Load::Paced { per_second, connections, .. } = load else {
                 self.turn(true);
                 continue;
             };
@@ -221,7 +221,8 @@ impl Engine {
                 }
                 sent += 1;
             }
-            self.turn(false);
+            // Probes of held connections look for pauses of many milliseconds, and leave the core free.
+            self.turn(connections == 0);
         }
     }
 
@@ -259,7 +260,7 @@ impl Engine {
     }
 
     fn turn(&mut self, may_sleep: bool) {
-        let patience = Timespec { tv_sec: 0, tv_nsec: if may_sleep { 10_000_000 } else { 0 } };
+        let patience = Timespec { tv_sec: 0, tv_nsec: if may_sleep { 1_000_000 } else { 0 } };
         let mut events = std::mem::take(&mut self.events);
         epoll::wait(&self.poller, spare_capacity(&mut events), Some(&patience)).ok();
         for slot in events.drain(..).map(|event| event.data.u64() as usize) {

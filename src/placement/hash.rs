@@ -3,6 +3,7 @@
 use md5::{Digest, Md5};
 use xxhash_rust::xxh3::xxh3_64;
 
+#[inline]
 pub fn md5(bytes: &[u8]) -> [u8; 16] {
     Md5::digest(bytes).into()
 }

@@ -95,8 +95,8 @@ pub struct Ring {
     /// Ascending. The loser of a shared point stays behind the winner, so that stepping over a
     /// member is the same as building the ring without it.
     points: Box<[Point]>,
-    /// For each value of `hash >> shift`, its first point. This spares most of a binary search's
-    /// cache misses, at no more than two bytes a point.
+    /// For each value of `hash >> shift`, its first point. It is small enough to stay in the
+    /// cache, and leaves a cache line or two of points to search.
     index: Box<[u32]>,
     shift: u32,
 }
@@ -125,7 +125,7 @@ impl Ring {
         let points: Box<[Point]> = ranked.into_iter().map(point).collect();
 
         let highest = points.last().map_or(0, |point| point.value);
-        let index_bits = (points.len() / 2).max(2).ilog2();
+        let index_bits = (points.len() / 8).max(2).ilog2();
         let shift = (u32::BITS - highest.leading_zeros()).saturating_sub(index_bits);
         let mut index = vec![0; (highest >> shift) as usize + 2];
         for point in &points {
@@ -146,7 +146,13 @@ impl Ring {
             return 0;
         };
         let near = &self.points[from as usize..to as usize];
-        let at = from as usize + near.partition_point(|point| point.value < hash);
+        let is_before = |point: &Point| point.value < hash;
+        // Counting loads its lines at once, where a search would wait for each in turn.
+        let skipped = match near.len() {
+            ..=32 => near.iter().filter(|point| is_before(point)).count(),
+            _ => near.partition_point(is_before),
+        };
+        let at = from as usize + skipped;
         if at < self.points.len() { at } else { 0 }
     }
 

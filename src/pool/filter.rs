@@ -97,7 +97,7 @@ impl<'a> Filter<'a> {
         self.class.takes(record.grade) && !self.request.has_tried(record)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn accepts(&self, slot: usize) -> bool {
         let record = &self.records[slot];
         self.is_candidate(slot)

@@ -64,6 +64,8 @@ impl Grade {
     }
 }
 
+/// What a choice reads comes first, in one cache line.
+#[repr(C, align(64))]
 pub struct Record {
     /// Connections, those still connecting included.
     pub active: u32,

@@ -19,7 +19,7 @@ use crate::control::start::{Events, reserve_descriptors};
 use crate::control::{Control, Options};
 use crate::log;
 use crate::pool::{Blueprint, Pool};
-use crate::proxy::{Held, Listener, Routes};
+use crate::proxy::{Held, Listener, Routes, SavedConnection};
 use crate::report::{Known, Version};
 
 /// The old process closes the channel once systemd knows of this one.
@@ -69,7 +69,8 @@ impl Control {
             "hand-over version {version} is unknown; this binary reads {VERSION}"
         );
         let (Offer::Setup(setup), _) = next(channel).await? else { bail!(OUT_OF_TURN) };
-        reserve_descriptors(4 * setup.connections as u64);
+        let expected = setup.connections;
+        reserve_descriptors(4 * expected as u64);
 
         let loaded = Config::parse(Source::read(&options.file)?)?;
         let workers = loaded.config.workers.count();
@@ -99,7 +100,7 @@ impl Control {
         let prepared = control.prepare(version).await?;
         channel.send(&Answer::Ready { pid: std::process::id() }, &[]).await?;
 
-        let held = control.receive_state(channel, &cast).await?;
+        let held = control.receive_state(channel, &cast, expected).await?;
         Ok((control, cast, prepared, held))
     }
 
@@ -143,8 +144,13 @@ impl Control {
     }
 
     /// The part during which connections stand still.
-    async fn receive_state(&mut self, channel: &mut Channel, cast: &Cast) -> Result<Held> {
-        let (mut restored, mut connections) = (HashMap::new(), Vec::new());
+    async fn receive_state(
+        &mut self,
+        channel: &mut Channel,
+        cast: &Cast,
+        expected: usize,
+    ) -> Result<Held> {
+        let (mut restored, mut adoption) = (HashMap::new(), self.workers.adopt(expected));
         loop {
             let (offer, fds) = next(channel).await?;
             let now = Time::now();
@@ -156,20 +162,16 @@ impl Control {
                 Offer::Listener { name, state } => find(&cast.listeners, &name)?.restore(state),
                 Offer::Connections(saved) => {
                     let mut fds = fds.into_iter();
-                    for saved in saved {
-                        let connection = saved.restore(&mut fds, &cast.listeners, &restored, now);
-                        connections.push(connection.context("a connection is incomplete")?);
-                    }
+                    let restore =
+                        |it: SavedConnection| it.restore(&mut fds, &cast.listeners, &restored, now);
+                    let batch: Option<_> = saved.into_iter().map(restore).collect();
+                    adoption.add(batch.context("a connection is incomplete")?);
                 }
                 Offer::Finish { mut history, dropped, events } => {
                     history.upgrades += 1;
                     self.publish(|running| running.history = history);
                     log::restore(dropped, events);
-                    return self
-                        .workers
-                        .adopt(connections)
-                        .await
-                        .context("cannot watch the connections");
+                    return adoption.finish().await.context("cannot watch the connections");
                 }
                 _ => bail!(OUT_OF_TURN),
             }

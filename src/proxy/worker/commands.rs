@@ -32,7 +32,11 @@ pub enum Command {
     /// Lend out the table and stand still until it comes back. If it does not, end.
     Freeze(oneshot::Sender<Loan>),
     /// Take these connections in, and stand still until the sender in the reply says go, or end.
-    Adopt(Vec<Connection>, oneshot::Sender<io::Result<oneshot::Sender<()>>>),
+    Adopt {
+        expected: usize,
+        batches: mpsc::UnboundedReceiver<Vec<Connection>>,
+        reply: oneshot::Sender<io::Result<oneshot::Sender<()>>>,
+    },
 }
 
 /// A worker's connections. Dropping it gives them back.
@@ -116,9 +120,10 @@ impl Worker {
                 let Ok(entries) = returned.await else { return ControlFlow::Break(()) };
                 self.entries = entries;
             }
-            Command::Adopt(connections, reply) => {
+            Command::Adopt { expected, batches, reply } => {
+                self.entries.reserve_exact(expected);
                 let (hold, released) = oneshot::channel();
-                answer(reply, self.adopt(connections).map(|()| hold));
+                answer(reply, self.adopt(batches).await.map(|()| hold));
                 if released.await.is_err() {
                     return ControlFlow::Break(());
                 }
@@ -139,14 +144,20 @@ impl Worker {
     }
 
     /// Does all that can fail, and moves no byte.
-    fn adopt(&mut self, connections: Vec<Connection>) -> io::Result<()> {
-        self.entries.reserve_exact(connections.len());
-        for mut connection in connections {
-            let slot = self.entries.vacant_key();
+    async fn adopt(
+        &mut self,
+        mut batches: mpsc::UnboundedReceiver<Vec<Connection>>,
+    ) -> io::Result<()> {
+        while let Some(batch) = batches.recv().await {
+            for connection in batch {
+                let slot = self.insert(connection);
+                self.watch(slot)?;
+                self.schedule(slot);
+            }
+        }
+        // Only now are all loads counted, so that the queue is given no room that is taken.
+        for (slot, Entry { connection, .. }) in &mut self.entries {
             connection.rejoin_queue(&|| waker(self.mailbox.clone(), slot), self.scratch.now);
-            self.insert(connection);
-            self.watch(slot)?;
-            self.schedule(slot);
         }
         self.sweeps.0.push_back(Sweep::Recheck);
         Ok(())

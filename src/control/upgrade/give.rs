@@ -31,6 +31,9 @@ const PREPARE_TIME_FOR_A_BYTE: Duration = Duration::from_micros(5);
 const FROZEN_TIMEOUT: Duration = Duration::from_secs(2);
 const FROZEN_TIME_FOR_A_CONNECTION: Duration = Duration::from_micros(100);
 const EXIT_WAIT: Duration = Duration::from_secs(1);
+/// Closing thousands of descriptors takes a core for a while, so the new process first gets this
+/// long to serve what came during the pause.
+const HEAD_START: Duration = Duration::from_millis(20);
 /// Two sockets and two pipes.
 const MOST_FOR_A_CONNECTION: usize = 6;
 
@@ -94,6 +97,7 @@ impl Control {
         self.watcher = None;
         let connections = frozen.as_ref().map_or(0, Frozen::len);
         info!(pid, connections, pause_ms = paused_at.elapsed().as_millis() as u64, "handed over");
+        tokio::time::sleep(HEAD_START).await;
         frozen.into_iter().for_each(Frozen::abandon);
         Ok(pid)
     }

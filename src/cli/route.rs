@@ -55,7 +55,7 @@ pub fn run(places: &Places, args: Args) -> Result<()> {
     let listener = listener.or_else(|| config.key_listener(name));
     let tiers = if args.live { Vec::new() } else { tiers(pool) };
 
-    let mut unplaced = 0;
+    let (mut total, mut unplaced, mut foreign) = (0, 0, 0);
     let mut answer = |typed: Vec<Vec<u8>>| -> Result<()> {
         let keys =
             typed.iter().map(|key| listener.map_or_else(|| key.clone(), |it| it.typed_key(key)));
@@ -69,6 +69,8 @@ pub fn run(places: &Places, args: Args) -> Result<()> {
         };
         let mut output = BufWriter::new(io::stdout().lock());
         for (key, name) in typed.iter().zip(names.lines()) {
+            total += 1;
+            foreign += usize::from(str::from_utf8(key).is_err());
             unplaced += usize::from(name.is_empty());
             writeln!(output, "{}\t{}", Escaped(key), if name.is_empty() { "-" } else { name })?;
         }
@@ -79,6 +81,14 @@ pub fn run(places: &Places, args: Args) -> Result<()> {
     } else {
         answer(args.keys.into_iter().map(OsString::into_vec).collect())?;
     }
+    if foreign > 0 {
+        let keys = text::count(foreign, "key");
+        writeln!(
+            io::stderr(),
+            "warning: {keys} not in UTF-8, hashed byte for byte; is the input in the clients' encoding?"
+        )?;
+    }
+    ensure!(total > 0, "there is no key on the command line or on standard input");
     ensure!(unplaced == 0, "no backend can take {}", text::count(unplaced, "key"));
     Ok(())
 }

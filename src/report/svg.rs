@@ -11,7 +11,8 @@ use crate::text::{count, xml};
 const MOST_ARCS: usize = 4000;
 const MOST_LISTED: usize = 20;
 const CENTRE: (f64, f64) = (260.0, 270.0);
-const RADIUS: f64 = 195.0;
+const RADIUS: f64 = 230.0;
+const HOLE: f64 = 160.0;
 /// The length of a bar at exactly the fair share.
 const FAIR_BAR: f64 = 80.0;
 
@@ -37,6 +38,7 @@ pub fn ring_picture(name: &str, pool: &config::Pool, layout: &Layout) -> String 
         r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 980 540" width="980" height="540" font-family="sans-serif" font-size="14">"#.into(),
         r#"<rect width="980" height="540" fill="white"/>"#.into(),
         arcs(layout, &enabled),
+        format!(r#"<circle cx="{x}" cy="{y}" r="{HOLE}" fill="white"/>"#),
         centred(-25.0, 24, &shorten(name, 18)),
         centred(5.0, 14, &format!("{}, {members}", pool.algorithm)),
         centred(30.0, 14, &format!("deviation {}", percent(spread.deviation()))),
@@ -47,6 +49,7 @@ pub fn ring_picture(name: &str, pool: &config::Pool, layout: &Layout) -> String 
     parts.join("\n")
 }
 
+/// As wedges, whose middle is then covered: a thick stroke along a tiny arc is drawn askew.
 fn arcs(layout: &Layout, enabled: &[bool]) -> String {
     let point = |turn: f64| {
         let (sine, cosine) = (turn * TAU).sin_cos();
@@ -57,13 +60,14 @@ fn arcs(layout: &Layout, enabled: &[bool]) -> String {
         // In halves, since one arc cannot be a whole circle.
         let [from, middle, to] = [at, at + share / 2.0, at + share].map(point);
         let arc = format!("A{RADIUS} {RADIUS} 0 0 1");
-        paths[member] += &format!("M{from}{arc} {middle}{arc} {to}");
+        paths[member] += &format!("M{} {}L{from}{arc} {middle}{arc} {to}Z", CENTRE.0, CENTRE.1);
         at += share;
     }
-    let drawn = paths.iter().enumerate().filter(|(_, path)| !path.is_empty()).map(|(member, path)| {
-        let (colour, name) = (colour(member), xml(&layout.members()[member].name));
-        format!(r#"<path d="{path}" fill="none" stroke="{colour}" stroke-width="70"><title>{name}</title></path>"#)
-    });
+    let drawn =
+        paths.iter().enumerate().filter(|(_, path)| !path.is_empty()).map(|(member, path)| {
+            let (colour, name) = (colour(member), xml(&layout.members()[member].name));
+            format!(r#"<path d="{path}" fill="{colour}"><title>{name}</title></path>"#)
+        });
     drawn.collect::<Vec<_>>().join("\n")
 }
 

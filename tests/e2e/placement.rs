@@ -218,7 +218,12 @@ fn route_takes_keys_as_people_save_them() {
         utf16(&text[3..], u16::to_le_bytes),
     ];
     inputs.iter().for_each(|input| assert_eq!(route(input), clean));
-    assert!(route(b"\x1b[2J\xff\n").starts_with("\\u{1b}[2J\\xff\t"));
+    let odd = run_with_input(site.command(BINARY).arg("route"), b"\x1b[2J\xff\n");
+    assert!(
+        odd.out.starts_with("\\u{1b}[2J\\xff\t") && odd.err.contains("1 key not in UTF-8"),
+        "{odd:?}"
+    );
+    assert!(site.run("route").failed().contains("there is no key"));
 }
 
 #[test]

@@ -17,7 +17,7 @@
  */
 
 const REFRESH_MS = 1000;
-const RADIUS = 88;
+const RADIUS = 105;
 /** Beyond this, the filter is the way to a backend. */
 const MOST_ROWS = 500;
 
@@ -92,13 +92,13 @@ function drawRing() {
   for (const [member, share] of view.ring?.arcs ?? []) {
     // In halves, since one arc cannot be a whole circle.
     const arc = `A${RADIUS} ${RADIUS} 0 0 1`;
-    outlines[member] += `M${point(at)}${arc} ${point(at + share / 2)}${arc} ${point(at + share)}`;
+    outlines[member] += `M0 0L${point(at)}${arc} ${point(at + share / 2)}${arc} ${point(at + share)}Z`;
     at += share;
   }
   const paths = outlines.flatMap((outline, member) => {
     const path = document.createElementNS("http://www.w3.org/2000/svg", "path");
     path.setAttribute("d", outline);
-    path.style.stroke = colour(member);
+    path.style.fill = colour(member);
     path.dataset.entry = names[member];
     return outline ? [path] : [];
   });

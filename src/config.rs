@@ -9,10 +9,12 @@ pub mod loops;
 pub mod nginx;
 mod pool;
 mod problem;
+mod quantity;
 mod source;
 mod tree;
 mod validate;
 mod value;
+mod words;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,11 +26,13 @@ pub use address::{Address, Endpoint, Host, Listen, Nameserver};
 pub use listener::{Key, Listener, OnMissing};
 pub use pool::{Backend, Eject, HealthCheck, OnDown, Pool, WhenAllDown};
 pub use problem::{Problem, Problems};
+use quantity::{Delay, Number};
+pub use quantity::{Rate, Workers};
 pub use source::Source;
 use tree::Tree;
 pub use validate::MOST_POINTS;
-pub use value::{AccessLog, Name, Rate, Workers};
-use value::{Delay, Number, Off};
+use value::Off;
+pub use words::{AccessLog, Name};
 
 /// The configuration file of ringway.
 #[derive(Debug, Deserialize, JsonSchema)]

@@ -3,6 +3,7 @@
 pub mod admin;
 mod apply;
 mod bind;
+mod descriptors;
 mod event;
 mod reload;
 mod sockets;

@@ -3,12 +3,14 @@
 //!
 //! One lock guards a pool, which is what makes the bound and the caps exact across workers.
 
+mod answer;
 mod blueprint;
 mod budget;
 mod checks;
 mod choose;
 mod ejection;
 mod filter;
+mod grant;
 mod lease;
 mod members;
 mod meter;
@@ -29,11 +31,11 @@ use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+pub use answer::{Answer, Answers};
 pub use blueprint::Blueprint;
-pub use choose::{Refusal, Why};
 pub use filter::{Attempt, Request};
+pub use grant::{Refusal, Why};
 pub use lease::{Failure, Lease, Ticket};
-pub use members::Answer;
 pub use meter::Meter;
 pub use record::{Backend, CONNECT_BUCKETS};
 pub use saved::{Restored, SavedAttempt, SavedLease, SavedPool};
@@ -189,6 +191,3 @@ impl Drop for Pool {
         self.bell.notify_one();
     }
 }
-
-/// The addresses of host names.
-pub type Answers = Vec<(Host, Vec<Answer>)>;

@@ -8,7 +8,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::address::{Listen, Network, Networks, ServerName};
-use super::value::{Count, Literal, Mode, Name, Number, Off, Pattern, Rate, Size, Span, list};
+use super::quantity::{Count, Mode, Number, Rate, Size, Span};
+use super::value::{Off, list};
+use super::words::{Literal, Name, Pattern};
 use crate::preread::first_line::Rule;
 
 /// Where clients connect, and how each gets its key.

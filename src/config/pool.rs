@@ -7,7 +7,9 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
 
 use super::address::{Address, Nameserver, SourceAddress};
-use super::value::{Count, Delay, Factor, Literal, Name, Number, Off, Percent, Rate, Span, list};
+use super::quantity::{Count, Delay, Factor, Number, Percent, Rate, Span};
+use super::value::{Off, list};
+use super::words::{Literal, Name};
 use crate::placement::{Algorithm, Bound, Layout, Member};
 use crate::preread::proxy_header::Version;
 

@@ -222,11 +222,9 @@ fn pool(name: &str, pool: &Pool, scope: &mut Scope) {
         None if pool.on_down == OnDown::Close => scope.no_effect("on_down", "without checks"),
         None => {}
     }
-    if pool.resolver.len() != 1 && pool.resolver.iter().all(|s| *s != Nameserver::System) {
-        if pool.resolver.is_empty() {
-            scope.missing("resolver", "there is no DNS server".into(), "write `system`");
-        }
-    } else if pool.resolver.len() > 1 {
+    if pool.resolver.is_empty() {
+        scope.missing("resolver", "there is no DNS server".into(), "write `system`");
+    } else if pool.resolver.len() > 1 && pool.resolver.contains(&Nameserver::System) {
         scope.error(&["resolver"], "`system` stands alone", "keep it, or the addresses");
     }
 }

@@ -10,6 +10,7 @@ use tokio::sync::{mpsc, oneshot};
 use crate::config::Source;
 use crate::report::Version;
 
+pub type Events = (mpsc::Sender<Event>, mpsc::Receiver<Event>);
 pub type Reply<T> = oneshot::Sender<Result<T>>;
 
 pub enum Event {

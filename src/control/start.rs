@@ -9,13 +9,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::mpsc;
 use tracing::info;
 
-use super::event::{self, Event};
+use super::event::{self, Events};
 use super::sockets::Sockets;
-use super::{Control, Options, admin, systemd, upgrade};
+use super::{Control, Options, admin, descriptors, systemd, upgrade};
 use crate::clock::unix_seconds;
 use crate::config::{Config, Loaded, Source};
 use crate::proxy::Workers;
@@ -26,13 +25,11 @@ const EVENT_BACKLOG: usize = 64;
 /// Half a megabyte of kernel memory.
 const RESERVED_DESCRIPTORS: u64 = 65_536;
 
-pub type Events = (mpsc::Sender<Event>, mpsc::Receiver<Event>);
-
 /// Runs the balancer in the foreground, until it is stopped or has handed over.
 pub fn run(options: Options) -> Result<()> {
     let passed = sys::take_passed_descriptors();
-    raise_descriptor_limit();
-    reserve_descriptors(RESERVED_DESCRIPTORS);
+    descriptors::raise_limit();
+    descriptors::reserve(RESERVED_DESCRIPTORS);
     let events = mpsc::channel(EVENT_BACKLOG);
     event::forward_signals(events.0.clone()).context("cannot handle signals")?;
     log::start();
@@ -145,17 +142,4 @@ fn own_path() -> Result<PathBuf> {
     };
     let is_this = |path: &PathBuf| path.canonicalize().is_ok_and(|real| real == running);
     Ok(std::path::absolute(candidates.into_iter().find(is_this).unwrap_or(running))?)
-}
-
-/// Services get 1,024 descriptors unless they ask for the rest.
-fn raise_descriptor_limit() {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
-}
-
-/// Grows the kernel's table of descriptors now. In a process with threads, each doubling stalls
-/// the thread that causes it for tens of milliseconds.
-pub fn reserve_descriptors(count: u64) {
-    let highest = count.min(getrlimit(Resource::Nofile).current.unwrap_or(count)).saturating_sub(1);
-    rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), highest as i32).ok();
 }

@@ -1,52 +1,48 @@
 //! Which backend gets a client.
 
-use std::sync::Arc;
-
-use serde::{Deserialize, Serialize};
+use std::ops::Bound;
 
 use super::ejection::Stage;
 use super::filter::{Class, Filter, Request};
-use super::record::{Backend, Grade};
+use super::grant::{Grant, Refusal, Why};
+use super::record::Grade;
 use super::state::State;
 use super::sticky::Digest;
 use super::tier::Tier;
 use crate::clock::Time;
 use crate::config::WhenAllDown;
 
-/// Why a client got this backend.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Why {
-    /// It is the key's first choice.
-    Home,
-    /// The first choice was at its bound or cap, or in its slow start.
-    Spilled,
-    /// The first choice was down, or failed.
-    FailedOver,
-    Sticky,
-    /// No key was used.
-    Balanced,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refusal {
-    /// Every backend that could serve is at its cap.
-    Full,
-    /// None could, or the client has used up its tries.
-    NoBackend,
-}
-
-/// Room on a backend, counted already. It must end in [`State::release`].
-pub struct Grant {
-    pub slot: usize,
-    pub backend: Arc<Backend>,
-    pub epoch: u32,
-    pub why: Why,
-    pub route: Option<Digest>,
-    pub is_trial: bool,
-}
+/// How many waiters that can use none of the free backends are passed over in one go.
+const MOST_PASSED_OVER: usize = 16;
 
 impl State {
+    /// Answers waiters from the front, for as long as there is room.
+    #[inline]
+    pub fn serve_queue(&mut self, now: Time) {
+        if self.queue.len() > 0 {
+            self.serve_waiters(now);
+        }
+    }
+
+    fn serve_waiters(&mut self, now: Time) {
+        let (mut after, mut passed_over) = (Bound::Unbounded, 0);
+        while let Some((place, waiter)) = self.queue.take_next(after) {
+            match self.grant(waiter.request(), now) {
+                Err(Refusal::Full) => {
+                    // One that has failed on the only free backend must not hold up the rest.
+                    let others_may_fit =
+                        !waiter.request().tried.is_empty() && passed_over < MOST_PASSED_OVER;
+                    self.queue.put_back(place, waiter);
+                    if !others_may_fit {
+                        return;
+                    }
+                    (after, passed_over) = (Bound::Excluded(place), passed_over + 1);
+                }
+                answer => self.queue.answer(place, waiter, answer),
+            }
+        }
+    }
+
     /// Chooses a backend, and counts the connection against it.
     #[inline]
     pub fn grant(&mut self, request: Request, now: Time) -> Result<Grant, Refusal> {

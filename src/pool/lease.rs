@@ -7,8 +7,8 @@ use humantime::format_duration;
 use tracing::{info, warn};
 
 use super::Pool;
-use super::choose::{Grant, Refusal, Why};
 use super::filter::Attempt;
+use super::grant::{Grant, Refusal, Why};
 use super::queue::Place;
 use super::record::Backend;
 use crate::clock::Time;

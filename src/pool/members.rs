@@ -1,34 +1,20 @@
 //! Who is in the pool: matches the records to the settings and to what DNS says.
 
 use std::collections::{HashMap, HashSet};
-use std::net::SocketAddr;
 use std::sync::Arc;
-
-use serde::{Deserialize, Serialize};
 
 use super::checks::{Checks, Verdict};
 use super::record::{Grade, Record};
 use super::state::State;
 use super::sticky::Sticky;
 use super::tier::{Group, Tier};
-use super::{Answers, Blueprint};
+use super::{Answer, Answers, Blueprint};
 use crate::clock::Time;
 use crate::config::{self, Endpoint, Host};
 use crate::placement::{Balancer, Member};
 
 /// Weights are multiplied by this, so that an entry's can be divided among its addresses.
 pub const WEIGHT_SCALE: u64 = 1 << 16;
-
-/// One address of a host name.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Answer {
-    /// Its identity among the others: the IP address, or an SRV record's target and port.
-    pub id: Arc<str>,
-    pub address: SocketAddr,
-    pub weight: u32,
-    /// Its SRV priority is not the first.
-    pub backup: bool,
-}
 
 /// A backend that an entry of the configuration calls for.
 struct Wanted {
@@ -94,7 +80,7 @@ impl State {
         }
     }
 
-    pub fn resolved(&mut self, host: &Host, answers: Vec<super::Answer>, now: Time) -> bool {
+    pub fn resolved(&mut self, host: &Host, answers: Vec<Answer>, now: Time) -> bool {
         let differs = self.answers.get(host) != Some(&answers);
         if differs {
             self.answers.insert(host.clone(), answers);

@@ -4,21 +4,23 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::task::Waker;
 
-use super::choose::{Grant, Refusal};
 use super::filter::{Attempt, Request};
-use super::state::State;
+use super::grant::{Grant, Refusal};
 use crate::clock::Time;
-
-/// How many waiters that can use none of the free backends are passed over in one go.
-const MOST_PASSED_OVER: usize = 16;
 
 /// When the client arrived, and a number to tell apart those that came together.
 pub type Place = (Time, u64);
 
-struct Waiter {
+pub struct Waiter {
     key: Option<Box<[u8]>>,
     tried: Vec<Attempt>,
     waker: Waker,
+}
+
+impl Waiter {
+    pub fn request(&self) -> Request<'_> {
+        Request { key: self.key.as_deref(), tried: &self.tried }
+    }
 }
 
 #[derive(Default)]
@@ -59,39 +61,18 @@ impl Queue {
         self.take_answer(place)?.ok()
     }
 
-    fn take_next(&mut self, after: Bound<Place>) -> Option<(Place, Waiter)> {
+    pub fn answer(&mut self, place: Place, waiter: Waiter, answer: Result<Grant, Refusal>) {
+        self.answered.insert(place, answer);
+        self.wakers.push(waiter.waker);
+    }
+
+    pub fn put_back(&mut self, place: Place, waiter: Waiter) {
+        self.waiting.insert(place, waiter);
+    }
+
+    /// It must then be answered or put back.
+    pub fn take_next(&mut self, after: Bound<Place>) -> Option<(Place, Waiter)> {
         let place = *self.waiting.range((after, Bound::Unbounded)).next()?.0;
         self.waiting.remove_entry(&place)
-    }
-}
-
-impl State {
-    /// Answers waiters from the front, for as long as there is room.
-    #[inline]
-    pub fn serve_queue(&mut self, now: Time) {
-        if self.queue.len() > 0 {
-            self.serve_waiters(now);
-        }
-    }
-
-    fn serve_waiters(&mut self, now: Time) {
-        let (mut after, mut passed_over) = (Bound::Unbounded, 0);
-        while let Some((place, waiter)) = self.queue.take_next(after) {
-            match self.grant(Request { key: waiter.key.as_deref(), tried: &waiter.tried }, now) {
-                Err(Refusal::Full) => {
-                    // One that has failed on the only free backend must not hold up the rest.
-                    let others_may_fit = !waiter.tried.is_empty() && passed_over < MOST_PASSED_OVER;
-                    self.queue.waiting.insert(place, waiter);
-                    if !others_may_fit {
-                        return;
-                    }
-                    (after, passed_over) = (Bound::Excluded(place), passed_over + 1);
-                }
-                answer => {
-                    self.queue.answered.insert(place, answer);
-                    self.queue.wakers.push(waiter.waker);
-                }
-            }
-        }
     }
 }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::budget::Budget;
-use super::choose::{Grant, Why};
 use super::filter::Attempt;
+use super::grant::{Grant, Why};
 use super::record::{Backend, Life, Record};
 use super::state::PoolStats;
 use super::sticky::{Digest, SavedRoute};

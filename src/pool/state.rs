@@ -10,8 +10,8 @@ use tracing::{info, warn};
 
 use super::budget::Budget;
 use super::checks::Verdict;
-use super::choose::Grant;
 use super::ejection::Stage;
+use super::grant::Grant;
 use super::queue::Queue;
 use super::record::{Backend, Grade, Record};
 use super::sticky::Sticky;

@@ -6,7 +6,7 @@ use super::Notes;
 use super::syntax::Directive;
 use crate::config::address::Network;
 
-pub const EVERYONE: [&str; 3] = ["0.0.0.0/0", "::/0", "unix"];
+const EVERYONE: [&str; 3] = ["0.0.0.0/0", "::/0", "unix"];
 /// Comparisons between rules; past this the import would seem to hang.
 const MOST_WORK: usize = 200_000_000;
 

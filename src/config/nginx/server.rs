@@ -10,7 +10,7 @@ use super::upstream::{Dialing, Pools};
 use super::{Notes, value};
 use crate::config::Nameserver;
 use crate::config::address::SourceAddress;
-use crate::config::value::Size;
+use crate::config::quantity::Size;
 use crate::text::quoted;
 
 /// One listener, or two if only some of its addresses take a PROXY header. Each comes with a name.

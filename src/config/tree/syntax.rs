@@ -4,10 +4,10 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use super::walk::DEEPEST;
 use crate::config::Problem;
 use crate::config::problem::line_around;
 
+pub const DEEPEST: usize = 32;
 /// Far above [`DEEPEST`], because the count that it limits is rough.
 const MOST_OPEN_BRACKETS: usize = 200;
 const MOST_DOCUMENTS: usize = 100;

@@ -16,7 +16,6 @@ use crate::config::Problem;
 /// These count what aliases expand to.
 const MOST_NODES: usize = 3_000_000;
 const MOST_TEXT: usize = 64 << 20;
-pub const DEEPEST: usize = 32;
 
 pub fn document(text: &str) -> Result<Node, Problem> {
     syntax::screen(text)?;
@@ -82,7 +81,7 @@ impl<'text> Walk<'_, 'text> {
     }
 
     fn check_depth<E: de::Error>(&self) -> Result<(), E> {
-        if self.depth < DEEPEST { Ok(()) } else { Err(E::custom(syntax::too_deep())) }
+        if self.depth < syntax::DEEPEST { Ok(()) } else { Err(E::custom(syntax::too_deep())) }
     }
 }
 

@@ -13,10 +13,10 @@ use super::{Answer, Offer, Setup, VERSION};
 use crate::clock::Time;
 use crate::config::{Config, Loaded, Source};
 use crate::control::apply::Prepared;
+use crate::control::event::Events;
 use crate::control::reload::one_line;
 use crate::control::sockets::Sockets;
-use crate::control::start::{Events, reserve_descriptors};
-use crate::control::{Control, Options};
+use crate::control::{Control, Options, descriptors};
 use crate::log;
 use crate::pool::{Blueprint, Pool};
 use crate::proxy::{Held, Listener, Routes, SavedConnection};
@@ -70,7 +70,7 @@ impl Control {
         );
         let (Offer::Setup(setup), _) = next(channel).await? else { bail!(OUT_OF_TURN) };
         let expected = setup.connections;
-        reserve_descriptors(4 * expected as u64);
+        descriptors::reserve(4 * expected as u64);
 
         let loaded = Config::parse(Source::read(&options.file)?)?;
         let workers = loaded.config.workers.count();

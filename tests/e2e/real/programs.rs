@@ -62,7 +62,7 @@ fn redis_benchmark_runs_through_100_reloads_without_an_error() {
             .map(|((_, at), n)| format!("{{address: {at}, weight: {}}}", 1 + n % 3))
             .collect::<Vec<_>>()
     };
-    let pool = r#"health_check: {send: "PING\r\n", expect: "+PONG"}, bounded_load: {headroom: 0}"#;
+    let pool = r#"health_check: {send: "PING\r\n", expect: "+PONG"}, bounded_load: {factor: 1, headroom: 0}"#;
     let (ringway, front) = Ringway::front("", &members(0), pool);
     under_redis_load(front, || {
         (1..=100).for_each(|round| {
@@ -70,7 +70,8 @@ fn redis_benchmark_runs_through_100_reloads_without_an_error() {
         })
     });
     assert_eq!(ringway.get("/reloads_applied"), 100);
-    assert!(servers.iter().all(|(_, at)| ringway.backend(&at.to_string(), "connections") != 0));
+    let stored = |at: &SocketAddr| run(&mut command(&format!("redis-cli -p {} dbsize", at.port())));
+    assert!(servers.iter().all(|(_, at)| stored(at).ok() == "1\n"));
 }
 
 #[test]

@@ -1,0 +1,139 @@
+//! Settings that are text: names, patterns, payloads and paths.
+
+use std::borrow::Borrow;
+use std::fmt;
+use std::ops::Deref;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use regex::bytes::{Regex, RegexBuilder};
+
+use super::value::scalar;
+use crate::text::{self, quoted};
+
+const LONGEST_NAME: usize = 255;
+const LONGEST_PATTERN: usize = 1024;
+const LARGEST_COMPILED_PATTERN: usize = 1 << 20;
+const LONGEST_PAYLOAD: usize = 4096;
+
+/// The name of a listener, pool or backend.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Name(pub Arc<str>);
+
+scalar!(Name, {"type": ["string", "number"]});
+
+impl FromStr for Name {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.trim().is_empty() || text.len() > LONGEST_NAME || text.contains(text::is_unsafe) {
+            let rule = format!("a name has 1 to {LONGEST_NAME} bytes, and no control characters");
+            return Err(format!("{} is not a valid name\n{rule}", quoted(text)));
+        }
+        Ok(Self(text.into()))
+    }
+}
+
+impl Deref for Name {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Borrow<str> for Name {
+    fn borrow(&self) -> &str {
+        self
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A regular expression with at least one group.
+#[derive(Clone, Debug)]
+pub struct Pattern(pub Regex);
+
+scalar!(Pattern, {"type": "string", "maxLength": LONGEST_PATTERN});
+
+impl PartialEq for Pattern {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.as_str() == other.0.as_str()
+    }
+}
+
+impl FromStr for Pattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.len() > LONGEST_PATTERN {
+            return Err(format!("the pattern is longer than the limit of {LONGEST_PATTERN} bytes"));
+        }
+        let build = |unicode| {
+            RegexBuilder::new(text).unicode(unicode).size_limit(LARGEST_COMPILED_PATTERN).build()
+        };
+        let pattern = build(true).map_err(|error| {
+            let error = error.to_string();
+            let reason = error.lines().last().unwrap_or_default().trim_start_matches("error: ");
+            let help = match build(false) {
+                Ok(_) => "\nstart it with `(?-u)`: classes like `\\w` are much smaller in ASCII",
+                Err(_) => "",
+            };
+            format!("invalid pattern: {reason}{help}")
+        })?;
+        if pattern.captures_len() < 2 {
+            return Err("the pattern has no group\nput the key's part in parentheses".into());
+        }
+        Ok(Self(pattern))
+    }
+}
+
+/// Text that is taken exactly as it is, and is not empty.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Literal(pub String);
+
+scalar!(Literal, {"type": "string", "minLength": 1});
+
+impl FromStr for Literal {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if !(1..=LONGEST_PAYLOAD).contains(&text.len()) {
+            return Err(format!("expected 1 to {LONGEST_PAYLOAD} bytes, found {}", text.len()));
+        }
+        Ok(Self(text.into()))
+    }
+}
+
+impl Literal {
+    /// As bytes for the wire. YAML's `"\xff"` is the character U+00FF, and is meant as one byte.
+    pub fn payload(&self) -> Vec<u8> {
+        let bytes = |c: char| u8::try_from(c).map_or_else(|_| c.to_string().into(), |b| vec![b]);
+        self.0.chars().flat_map(bytes).collect()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum AccessLog {
+    Stdout,
+    File(PathBuf),
+}
+
+scalar!(AccessLog, {"type": "string", "examples": ["stdout", "/var/log/ringway/access.log"]});
+
+impl FromStr for AccessLog {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim().to_lowercase().as_str() {
+            "stdout" => Ok(Self::Stdout),
+            "" | "on" | "true" | "yes" => Err("expected `stdout`, a path or `off`".into()),
+            _ => Ok(Self::File(text.into())),
+        }
+    }
+}

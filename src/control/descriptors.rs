@@ -1,0 +1,16 @@
+//! Making room for many descriptors.
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// Services get 1,024 descriptors unless they ask for the rest.
+pub fn raise_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+}
+
+/// Grows the kernel's table of descriptors now. In a process with threads, each doubling stalls
+/// the thread that causes it for tens of milliseconds.
+pub fn reserve(count: u64) {
+    let highest = count.min(getrlimit(Resource::Nofile).current.unwrap_or(count)).saturating_sub(1);
+    rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), highest as i32).ok();
+}

@@ -1,0 +1,22 @@
+//! What DNS has said.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::Host;
+
+/// The addresses of host names.
+pub type Answers = Vec<(Host, Vec<Answer>)>;
+
+/// One address of a host name.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Answer {
+    /// Its identity among the others: the IP address, or an SRV record's target and port.
+    pub id: Arc<str>,
+    pub address: SocketAddr,
+    pub weight: u32,
+    /// Its SRV priority is not the first.
+    pub backup: bool,
+}

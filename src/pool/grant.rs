@@ -1,0 +1,41 @@
+//! The answers that a pool gives a client.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::record::Backend;
+use super::sticky::Digest;
+
+/// Why a client got this backend.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Why {
+    /// It is the key's first choice.
+    Home,
+    /// The first choice was at its bound or cap, or in its slow start.
+    Spilled,
+    /// The first choice was down, or failed.
+    FailedOver,
+    Sticky,
+    /// No key was used.
+    Balanced,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// Every backend that could serve is at its cap.
+    Full,
+    /// None could, or the client has used up its tries.
+    NoBackend,
+}
+
+/// Room on a backend, counted already. It must be released.
+pub struct Grant {
+    pub slot: usize,
+    pub backend: Arc<Backend>,
+    pub epoch: u32,
+    pub why: Why,
+    pub route: Option<Digest>,
+    pub is_trial: bool,
+}

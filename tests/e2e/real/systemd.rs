@@ -74,8 +74,11 @@ fn prepare() -> Site {
         .arg(site.path("root"))
         .arg(mirror))
     .ok();
-    for (version, flags) in [("1", "--locked"), ("2", "--no-build")] {
-        let mut deb = command(&format!("cargo deb {flags} --deb-revision {version} --output"));
+    // The package is made of the binary that the other tests run, which saves a second build.
+    let profile = if cfg!(debug_assertions) { "dev" } else { "release" };
+    for version in [1, 2] {
+        let flags = format!("--no-build --fast --profile {profile} --deb-revision {version}");
+        let mut deb = command(&format!("cargo deb {flags} --output"));
         run(deb.arg(site.path(&format!("root/opt/{version}.deb"))).current_dir(project)).ok();
     }
     site

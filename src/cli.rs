@@ -11,6 +11,7 @@ mod route;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use clap::{ArgAction, CommandFactory, Parser, Subcommand, ValueEnum};
@@ -70,7 +71,7 @@ enum Signal {
     Reload,
     /// Reopen the access log
     Reopen,
-    /// Stop once the connections have ended
+    /// Stop accepting, and exit once the connections have ended
     Quit,
     /// Stop at once
     Stop,
@@ -81,7 +82,11 @@ enum Command {
     /// Run the example file with built-in backends, and say what to try
     Demo,
     /// Validate the file, opening no socket and resolving no name
-    Check,
+    Check {
+        /// The same as `-c FILE`
+        #[arg(value_name = "FILE")]
+        path: Option<PathBuf>,
+    },
     /// Reload the file, and say what changed or why nothing did
     Reload,
     /// Move every connection to the binary that is now at the service's path
@@ -100,16 +105,24 @@ enum Command {
     Ring(ring::Args),
     /// Take a backend out for maintenance; its connections go on
     Drain {
+        /// The pool's name
         pool: String,
+        /// The backend's name or address
         backend: String,
         /// Wait until it has no connection
         #[arg(long)]
         wait: bool,
     },
     /// Put a drained backend back
-    Enable { pool: String, backend: String },
+    Enable {
+        /// The pool's name
+        pool: String,
+        /// The backend's name or address
+        backend: String,
+    },
     /// Gradually close the connections whose key now belongs elsewhere
     Rebalance {
+        /// The pool's name
         pool: String,
         /// Connections to close each second
         #[arg(long, value_name = "N", default_value = "100", value_parser = rate)]
@@ -165,7 +178,7 @@ pub fn main() -> ExitCode {
 
 fn run(Cli { places, test, dump, signal, command, .. }: Cli) -> Result<()> {
     let request = match (command, signal) {
-        (None, None) if test || dump => return check::run(&places, dump),
+        (None, None) if test || dump => return check::run(&places.file(), dump),
         (None, None) => {
             return control::run(Options {
                 file: places.file(),
@@ -174,7 +187,9 @@ fn run(Cli { places, test, dump, signal, command, .. }: Cli) -> Result<()> {
             });
         }
         (Some(Command::Demo), _) => return demo::run(places),
-        (Some(Command::Check), _) => return check::run(&places, false),
+        (Some(Command::Check { path }), _) => {
+            return check::run(&path.unwrap_or(places.file()), false);
+        }
         (Some(Command::Route(args)), _) => return route::run(&places, args),
         (Some(Command::Plan(args)), _) => return plan::run(&places, args),
         (Some(Command::Ring(args)), _) => return ring::run(&places, args),
@@ -185,9 +200,7 @@ fn run(Cli { places, test, dump, signal, command, .. }: Cli) -> Result<()> {
         }
         (Some(Command::Man), _) => return generate::man(Cli::command()),
 
-        (Some(Command::Reload), _) | (None, Some(Signal::Reload)) => {
-            Request::Reload { file: places.file.as_deref().map(std::path::absolute).transpose()? }
-        }
+        (Some(Command::Reload), _) | (None, Some(Signal::Reload)) => Request::Reload,
         (Some(Command::Upgrade), _) => Request::Upgrade,
         (Some(Command::Status { json }), _) => Request::Status { json },
         (Some(Command::Drain { pool, backend, wait }), _) => Request::Drain { pool, backend, wait },
@@ -197,7 +210,7 @@ fn run(Cli { places, test, dump, signal, command, .. }: Cli) -> Result<()> {
         }
         (None, Some(Signal::Reopen)) => Request::Reopen,
         (None, Some(Signal::Quit)) => Request::Stop { graceful: true },
-        (None, Some(Signal::Stop)) => Request::Stop { graceful: false },
+        (None, Some(Signal::Stop)) => return places.client().stop(),
     };
     places.client().call(&request, &mut io::stdout())
 }
@@ -210,7 +223,7 @@ impl Places {
     }
 
     fn client(&self) -> Client {
-        Client { socket: self.socket.clone() }
+        Client { socket: self.socket.clone(), file: self.file.clone() }
     }
 
     /// The configuration that the balancer is running, whatever its file holds by now.
@@ -224,7 +237,10 @@ fn load(file: &Path) -> Result<Loaded> {
 }
 
 /// The pool with this name, or the only one.
-fn choose_pool<'a>(config: &'a Config, name: Option<&str>) -> Result<(&'a Name, &'a config::Pool)> {
+fn choose_pool<'a>(
+    config: &'a Config,
+    name: Option<&str>,
+) -> Result<(&'a Name, &'a Arc<config::Pool>)> {
     let known = || config.pools.keys().map(|name| &**name);
     let (name, pool) = match name {
         Some(name) => config.pools.get_key_value(name).with_context(|| {

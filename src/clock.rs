@@ -19,6 +19,10 @@ impl Time {
         Self(now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64)
     }
 
+    pub fn earlier_by(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(span.as_nanos().try_into().unwrap_or(u64::MAX)))
+    }
+
     /// This time for tokio's timers; a day ahead at most, which is as good as never to a loop.
     pub fn instant(self) -> tokio::time::Instant {
         let ahead = (self - Self::now()).min(Duration::from_secs(86_400));

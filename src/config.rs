@@ -4,6 +4,8 @@
 
 mod address;
 mod deserialize;
+mod evenness;
+mod habits;
 mod listener;
 pub mod loops;
 pub mod nginx;
@@ -123,7 +125,7 @@ impl Config {
     pub fn check(source: Source) -> Result<Loaded, Problems> {
         let (config, mut problems, tree) = Self::examine(&source)?;
         if !problems.iter().any(Problem::is_error) {
-            problems.extend(validate::uneven_pools(&config, &tree));
+            problems.extend(evenness::warnings(&config, &tree));
         }
         Self::conclude(config, source, problems)
     }
@@ -133,9 +135,13 @@ impl Config {
         let read = Tree::read(source.text(), &mut problems).and_then(|mut tree| {
             deserialize::salvage::<Self>(&mut tree, &mut problems).map(|config| (config, tree))
         });
-        let (config, tree) = match read {
-            Some(read) => read,
-            None => return Err(Problems::new(source.clone(), problems)),
+        if !problems.is_empty()
+            && let Some(foreign) = habits::for_file(source.text())
+        {
+            return Err(Problems::new(source.clone(), vec![foreign]));
+        }
+        let Some((config, tree)) = read else {
+            return Err(Problems::new(source.clone(), problems));
         };
         problems.extend(validate::config(&config, &tree));
         Ok((config, problems, tree))
@@ -148,13 +154,12 @@ impl Config {
         Ok(Loaded { config, source, warnings: problems })
     }
 
-    /// A listener that stands for all those of `pool`, if they make keys alike, and make of an
-    /// address or a server name a key other than its text.
+    /// A listener that stands for all those of `pool`, if they make keys alike, and make them of
+    /// addresses or server names.
     pub fn key_listener(&self, pool: &str) -> Option<&Listener> {
         let mut feeding = self.listeners.values().filter(|it| it.pools().any(|p| **p == *pool));
-        let first = feeding.next()?;
-        let converts = first.has_prefix() || matches!(first.key, Key::ClientIpBinary | Key::Sni);
-        (converts && feeding.all(|other| other.key_rule() == first.key_rule())).then_some(first)
+        let first = feeding.next().filter(|first| first.key != Key::FirstLine)?;
+        feeding.all(|other| other.key_rule() == first.key_rule()).then_some(first)
     }
 }
 

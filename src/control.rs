@@ -9,7 +9,9 @@ mod reload;
 mod sockets;
 mod start;
 mod stop;
+mod surroundings;
 mod systemd;
+mod tend;
 mod upgrade;
 mod watch;
 
@@ -68,6 +70,7 @@ struct Control {
     /// One for each pool, by name.
     health_tasks: BTreeMap<Arc<str>, Task>,
     watcher: Option<Task>,
+    watchdog: Option<Task>,
     /// What the watcher has applied that no `reload` has been told of.
     unreported: Option<Applied>,
     events: mpsc::Receiver<Event>,

@@ -2,11 +2,15 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 
 use crate::config::Endpoint;
 use crate::sys;
+
+/// Between tries on a backend that is only busy.
+pub const BUSY_PAUSE: Duration = Duration::from_millis(20);
 
 /// A non-blocking socket that can reach `to`, bound to `source` if there is one.
 pub fn socket(to: &Endpoint, source: Option<IpAddr>) -> io::Result<Socket> {

@@ -29,7 +29,8 @@ pub async fn watch(pool: Arc<Pool>) {
         if settings.health_check != applied.health_check {
             checks = Tasks::default();
         }
-        if settings.resolver != applied.resolver {
+        // A reload is also the way to have /etc/hosts and resolv.conf read again.
+        if !Arc::ptr_eq(&settings, &applied) {
             names = Tasks::default();
         }
 

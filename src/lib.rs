@@ -30,7 +30,7 @@ pub use cli::main;
 pub mod internals {
     pub use crate::clock::Time;
     pub use crate::config::{Config, Source, nginx};
-    pub use crate::control::admin::Request as AdminRequest;
+    pub use crate::control::admin::Envelope as AdminRequest;
     pub use crate::placement::{Algorithm, Bound, Layout, Member, md5};
     pub use crate::pool::{Blueprint, Pool, Request};
     pub use crate::preread::{Scan, first_line, proxy_header, tls_hello};

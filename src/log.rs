@@ -112,8 +112,8 @@ pub fn recent_events() -> Vec<Event> {
 
 /// Takes over the record of the process before an upgrade.
 pub fn restore(dropped: Dropped, events: Vec<Event>) {
-    MAIN.count_dropped(dropped.main);
-    ACCESS.count_dropped(dropped.access);
+    MAIN.inherit_dropped(dropped.main);
+    ACCESS.inherit_dropped(dropped.access);
     events.into_iter().for_each(remember);
 }
 
@@ -127,7 +127,9 @@ fn remember(event: Event) {
 
 /// Gives the writers a moment to finish, before an exit.
 pub fn flush() {
-    ACCESS.flush(FLUSH_WAIT);
+    if !ACCESS.flush(FLUSH_WAIT) {
+        tracing::warn!("the last lines of the access log are dropped: its reader is slow");
+    }
     MAIN.flush(FLUSH_WAIT);
 }
 

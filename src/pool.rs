@@ -137,6 +137,10 @@ impl Pool {
         differs
     }
 
+    pub fn last_answers(&self, host: &Host) -> Vec<Answer> {
+        self.state.lock().answers.get(host).cloned().unwrap_or_default()
+    }
+
     /// The backends to check.
     pub fn backends(&self) -> Vec<Arc<Backend>> {
         let state = self.state.lock();

@@ -7,13 +7,15 @@ mod running;
 mod server;
 mod status;
 mod svg;
+mod version;
 
 pub use evenness::{comparison, evenness};
-pub use plan::{Plan, Version};
+pub use plan::Plan;
 pub use running::{History, Known, LastReload, Running, Shared};
 pub use server::StatusServer;
 pub use status::Status;
 pub use svg::ring_picture;
+pub use version::Version;
 
 /// A share from 0 to 1 as a percentage.
 fn percent(share: f64) -> String {

@@ -5,6 +5,7 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -23,6 +24,19 @@ pub fn defer_port_choice(socket: impl AsFd) -> io::Result<()> {
         )
     };
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// How long ago a TCP socket last sent bytes to a peer that still answers.
+pub fn since_last_delivery(socket: impl AsFd) -> Option<Duration> {
+    // SAFETY: it holds only integers, for which zero is a value.
+    let mut info: libc::tcp_info = unsafe { std::mem::zeroed() };
+    let (fd, mut length) = (socket.as_fd().as_raw_fd(), size_of_val(&info) as libc::socklen_t);
+    // SAFETY: the descriptor is open, and the pointer and length describe `info`.
+    let result = unsafe {
+        libc::getsockopt(fd, libc::IPPROTO_TCP, libc::TCP_INFO, (&raw mut info).cast(), &mut length)
+    };
+    let milliseconds = info.tcpi_last_data_sent.max(info.tcpi_last_ack_recv);
+    (result == 0).then(|| Duration::from_millis(milliseconds.into()))
 }
 
 /// Has the current tokio runtime watch a descriptor.

@@ -102,11 +102,9 @@ fn look_up(criterion: &mut Criterion) {
 }
 
 fn build(criterion: &mut Criterion) {
-    let bytes = blueprint(Algorithm::Ketama, 10_000, |_| "")
-        .layout()
-        .and_then(|it| it.ring_bytes())
-        .unwrap();
-    println!("a ring of 10,000 backends takes {:.1} bytes a point", bytes as f64 / 1.6e6);
+    let ring = blueprint(Algorithm::Ketama, 10_000, |_| "");
+    let (points, bytes) = ring.layout().and_then(|it| it.ring_size()).unwrap();
+    println!("a ring of 10,000 backends takes {:.1} bytes a point", bytes as f64 / points as f64);
     let mut group = criterion.benchmark_group("build");
     group.sample_size(10).sampling_mode(criterion::SamplingMode::Flat);
     for (algorithm, count) in

@@ -1,16 +1,16 @@
 //! `ringway check`, `-t` and `-T`.
 
 use std::io::{self, Write};
+use std::path::Path;
 
 use anyhow::Result;
 
-use super::{Places, print};
+use super::print;
 use crate::config::{Config, Loaded, Source};
 use crate::text::count;
 
-pub fn run(places: &Places, dump: bool) -> Result<()> {
-    let Loaded { config, source, warnings } =
-        Config::check(Source::read_file_or_pipe(&places.file())?)?;
+pub fn run(file: &Path, dump: bool) -> Result<()> {
+    let Loaded { config, source, warnings } = Config::check(Source::read_file_or_pipe(file)?)?;
     for warning in warnings {
         writeln!(io::stderr(), "{}", warning.render(&source))?;
     }

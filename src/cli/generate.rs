@@ -26,7 +26,7 @@ pub fn man(command: clap::Command) -> Result<()> {
     let (page, mut roff) = (Man::new(command.clone()), Vec::new());
     page.render_title(&mut roff)?;
     page.render_name_section(&mut roff)?;
-    page.render_synopsis_section(&mut roff)?;
+    writeln!(roff, ".SH SYNOPSIS\n.B ringway\n[\\fIOPTIONS\\fR] [\\fICOMMAND\\fR]")?;
     page.render_description_section(&mut roff)?;
     page.render_options_section(&mut roff)?;
     writeln!(roff, ".SH COMMANDS")?;

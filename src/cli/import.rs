@@ -12,12 +12,14 @@ use crate::config::{Source, nginx};
 pub enum From {
     /// Read a whole nginx.conf, or the inside of its stream block
     Nginx {
+        /// `-` is standard input
         #[arg(value_name = "FILE")]
         path: PathBuf,
     },
 }
 
 pub fn run(From::Nginx { path }: From) -> Result<()> {
+    let path = if path.as_os_str() == "-" { "/dev/stdin".into() } else { path };
     let import = nginx::import(&Source::read_file_or_pipe(&path)?, path.parent());
     import.notes.iter().try_for_each(|note| writeln!(io::stderr(), "{note}"))?;
     ensure!(import.yaml.is_some(), "nothing was imported");

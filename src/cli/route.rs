@@ -1,15 +1,16 @@
 //! `ringway route`.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, IsTerminal, Read, Write};
 use std::os::unix::ffi::OsStringExt;
 
 use anyhow::{Context, Result, ensure};
 
 use super::{Places, choose_pool, load};
-use crate::config::{self, Backend, Listener};
+use crate::config::{Key, Listener};
 use crate::control::admin::Request;
-use crate::placement::Layout;
+use crate::pool::Blueprint;
 use crate::text::{self, Escaped, quoted, suggest};
 
 /// The longest first line that a listener can read.
@@ -24,7 +25,7 @@ pub struct Args {
     /// It may be left out where there is one
     #[arg(long, value_name = "NAME")]
     pool: Option<String>,
-    /// Make keys of addresses and server names as this listener does
+    /// Make keys of addresses, server names and first lines as this listener does
     #[arg(long, value_name = "NAME")]
     listener: Option<String>,
     /// Ask the running balancer, which knows health, drains and sticky keys
@@ -44,35 +45,48 @@ pub fn run(places: &Places, args: Args) -> Result<()> {
         })
     });
     let listener: Option<&Listener> = listener.transpose()?;
-    let (name, pool) =
-        choose_pool(&config, args.pool.as_deref().or(listener.and_then(|it| it.pool.as_deref())))?;
-    ensure!(
-        pool.algorithm.hashes(),
-        "pool {} uses `{}`, which does not place by key",
-        quoted(name),
-        pool.algorithm
-    );
-    let listener = listener.or_else(|| config.key_listener(name));
-    let tiers = if args.live { Vec::new() } else { tiers(pool) };
+    let mut routers = BTreeMap::new();
+    let mut place = |pool: Option<&str>, typed: &[Vec<u8>]| -> Result<String> {
+        let (name, pool) = choose_pool(&config, pool)?;
+        let (shown, algorithm) = (quoted(name), pool.algorithm);
+        ensure!(algorithm.hashes(), "pool {shown} uses `{algorithm}`, which does not place by key");
+        let listener = listener.or_else(|| config.key_listener(name));
+        let keys =
+            typed.iter().map(|key| listener.map_or_else(|| key.clone(), |it| it.typed_key(key)));
+        if args.live {
+            return places
+                .client()
+                .fetch(&Request::Route { pool: name.to_string(), keys: keys.collect() });
+        }
+        let router =
+            routers.entry(name).or_insert_with(|| Blueprint::new(pool.clone(), None).router());
+        Ok(keys.map(|key| format!("{}\n", router(&key).unwrap_or_default())).collect())
+    };
+    // Where the key is a server name, it also chooses the pool.
+    let by_name = listener.filter(|it| it.key == Key::Sni && args.pool.is_none());
+    let fixed = args.pool.as_deref().or(listener.and_then(|it| it.pool.as_deref()));
+    let pool_of = |typed: &[u8]| match by_name {
+        Some(it) => it.pool_for(str::from_utf8(&it.typed_key(typed)).ok()).map(|name| &**name),
+        None => fixed,
+    };
+    if by_name.is_none() {
+        place(fixed, &[])?;
+    }
 
     let (mut total, mut unplaced, mut foreign) = (0, 0, 0);
     let mut answer = |typed: Vec<Vec<u8>>| -> Result<()> {
-        let keys =
-            typed.iter().map(|key| listener.map_or_else(|| key.clone(), |it| it.typed_key(key)));
-        let names = match args.live {
-            true => places
-                .client()
-                .fetch(&Request::Route { pool: name.to_string(), keys: keys.collect() })?,
-            false => {
-                keys.map(|key| format!("{}\n", place(&tiers, &key).unwrap_or_default())).collect()
-            }
-        };
         let mut output = BufWriter::new(io::stdout().lock());
-        for (key, name) in typed.iter().zip(names.lines()) {
-            total += 1;
-            foreign += usize::from(str::from_utf8(key).is_err());
-            unplaced += usize::from(name.is_empty());
-            writeln!(output, "{}\t{}", Escaped(key), if name.is_empty() { "-" } else { name })?;
+        for typed in typed.chunk_by(|a, b| pool_of(a) == pool_of(b)) {
+            let names = match pool_of(&typed[0]) {
+                None if by_name.is_some() => "\n".repeat(typed.len()),
+                pool => place(pool, typed)?,
+            };
+            for (key, name) in typed.iter().zip(names.lines()) {
+                total += 1;
+                foreign += usize::from(str::from_utf8(key).is_err());
+                unplaced += usize::from(name.is_empty());
+                writeln!(output, "{}\t{}", Escaped(key), if name.is_empty() { "-" } else { name })?;
+            }
         }
         Ok(output.flush()?)
     };
@@ -93,29 +107,12 @@ pub fn run(places: &Places, args: Args) -> Result<()> {
     Ok(())
 }
 
-/// The primaries, and then the backups.
-fn tiers(pool: &config::Pool) -> Vec<(Layout, Vec<&Backend>)> {
-    let tiers: [Vec<_>; 2] = [pool.primaries().collect(), pool.backups().collect()];
-    let layout = |backends: &[&Backend]| {
-        Layout::new(
-            pool.algorithm,
-            pool.virtual_nodes(),
-            backends.iter().map(|it| it.member()).collect(),
-        )
-    };
-    tiers.into_iter().filter_map(|backends| Some((layout(&backends)?, backends))).collect()
-}
-
-fn place<'a>(tiers: &[(Layout, Vec<&'a Backend>)], key: &[u8]) -> Option<&'a str> {
-    tiers.iter().find_map(|(layout, backends)| {
-        let member = layout.find(layout.locate(key), |member| !backends[member].down)?;
-        Some(&**backends[member].name())
-    })
-}
-
 /// Hands on keys in batches, and whenever the input pauses, so that a person can type them.
 fn read_keys(mut answer: impl FnMut(Vec<Vec<u8>>) -> Result<()>) -> Result<()> {
     let mut stdin = io::stdin().lock();
+    if stdin.is_terminal() {
+        writeln!(io::stderr(), "Type a key on each line, and Ctrl-D to end.")?;
+    }
     let source: Box<dyn Read> = if text::is_wide(stdin.fill_buf()?) {
         let mut bytes = Vec::new();
         let length = stdin.take(LARGEST_WIDE_INPUT as u64).read_to_end(&mut bytes)?;

@@ -160,6 +160,10 @@ impl Address {
         }
     }
 
+    pub fn is_srv(&self) -> bool {
+        self.host().is_some_and(|host| host.port.is_none())
+    }
+
     pub fn host(&self) -> Option<&Host> {
         match &self.target {
             Target::Fixed(_) => None,
@@ -175,6 +179,13 @@ impl FromStr for Address {
         let text = text.trim();
         if let Some(endpoint) = Endpoint::parse(text) {
             return Ok(Self { text: text.into(), target: Target::Fixed(endpoint?) });
+        }
+        if text.contains(char::is_whitespace) {
+            let form = "a backend with settings is written `{address: HOST:PORT, weight: 2}`";
+            return Err(format!("{} is more than an address\n{form}", quoted(text)));
+        }
+        if let Ok(port) = port(text.trim_start_matches(':')) {
+            return Err(format!("{} has no host\nwrite it like `127.0.0.1:{port}`", quoted(text)));
         }
         let (name, port) = match (prefixed(text, "srv:"), text.rsplit_once(':')) {
             (Some((_, name)), _) if name.parse::<u16>().is_err() => (name, None),
@@ -233,6 +244,12 @@ pub enum Network {
 }
 
 scalar!(Network, {"type": "string", "examples": ["10.0.0.0/8", "2001:db8::/32", "unix"]});
+
+impl Network {
+    pub fn is_ipv4(&self) -> bool {
+        matches!(self, Self::Ip(IpNet::V4(_)))
+    }
+}
 
 impl FromStr for Network {
     type Err = String;

@@ -7,9 +7,9 @@ use std::ops::Range;
 use serde::de::value::StrDeserializer;
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Deserializer, Visitor};
 
-use super::Problem;
 use super::problem::MOST_PROBLEMS;
 use super::tree::{Kind, Node, Tree};
+use super::{Problem, habits};
 use crate::text::{quoted, suggest};
 
 /// The newtype name by which a setting asks to be `off` or a value.
@@ -62,8 +62,15 @@ impl Fault {
     }
 
     fn unknown(what: &str, word: &str, known: &[&str]) -> Self {
-        let help = Some(suggest(word, known.iter().copied()));
+        let habit = habits::for_word(word).or_else(|| habits::for_dotted_key(word, known));
+        let help = habit.or_else(|| Some(suggest(word, known.iter().copied())));
         Self { message: format!("unknown {what} {}", quoted(word)), help, ..Self::default() }
+    }
+
+    /// A mend that knows more than the value's own parser could.
+    fn mended(mut self, help: Option<String>) -> Self {
+        self.help = help.or(self.help);
+        self
     }
 
     /// The innermost entry that a fault passes through takes the blame.
@@ -133,7 +140,10 @@ impl<'de> Deserializer<'de> for Reader<'_> {
     ) -> Result<V::Value, Fault> {
         match boolean(self.0.text()) {
             Some(false) if name == OFF => visitor.visit_none(),
-            _ => visitor.visit_newtype_struct(self),
+            _ => visitor.visit_newtype_struct(self).map_err(|fault: Fault| {
+                let means_none = name == OFF && matches!(self.0.text(), "0" | "0s" | "-1");
+                fault.mended(means_none.then(|| "for none, write `off`".into()))
+            }),
         }
     }
 
@@ -166,7 +176,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
             Kind::Scalar(text) if !fields.is_empty() && boolean(text) == Some(true) => &[],
             _ => return Err(Fault::expected("a map of `key: value`", self.0)),
         };
-        visitor.visit_map(Entries { rest: entries.iter(), fields, value: self.0 })
+        visitor.visit_map(Entries { rest: entries.iter(), fields, key: "", value: self.0 })
     }
 
     fn deserialize_enum<V: Visitor<'de>>(
@@ -215,7 +225,8 @@ impl<'de> de::SeqAccess<'de> for Items<'_> {
 struct Entries<'a> {
     rest: std::slice::Iter<'a, (Node, Node)>,
     fields: &'static [&'static str],
-    /// Of the key last read.
+    /// The key last read, and its value.
+    key: &'a str,
     value: &'a Node,
 }
 
@@ -233,11 +244,14 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
         let Some((key, value)) = self.rest.find(|entry| !is_unset(entry)) else {
             return Ok(None);
         };
-        self.value = value;
+        (self.key, self.value) = (key.text(), value);
         seed.deserialize(Reader(key)).map(Some).map_err(|fault| fault.blame(value, key))
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Fault> {
-        seed.deserialize(Reader(self.value)).map_err(|fault| fault.blame(self.value, self.value))
+        seed.deserialize(Reader(self.value)).map_err(|fault| {
+            let habit = habits::for_value(self.key, self.value.text());
+            fault.mended(habit).blame(self.value, self.value)
+        })
     }
 }

@@ -11,7 +11,7 @@ use super::address::{Listen, Network, Networks, ServerName};
 use super::quantity::{Count, Mode, Number, Rate, Size, Span};
 use super::value::{Off, list};
 use super::words::{Literal, Name, Pattern};
-use crate::preread::first_line::Rule;
+use crate::preread::first_line::{self, Rule};
 
 /// Where clients connect, and how each gets its key.
 #[derive(Debug, PartialEq, Deserialize, JsonSchema)]
@@ -162,10 +162,6 @@ impl Listener {
         !self.deny.contains(client) && (self.allow.is_empty() || self.allow.contains(client))
     }
 
-    pub fn has_prefix(&self) -> bool {
-        (self.ipv4_prefix.0, self.ipv6_prefix.0) != (32, 128)
-    }
-
     /// The key of a client that is told by its address.
     pub fn address_key(&self, ip: IpAddr) -> Vec<u8> {
         let ip = ip.to_canonical();
@@ -177,12 +173,16 @@ impl Listener {
         }
     }
 
-    /// The key of a client that a person describes by its address, token or server name.
+    /// The key of a client that a person describes by its address, server name or first line.
+    /// What gives no token as a line is taken for the token itself.
     pub fn typed_key(&self, typed: &[u8]) -> Vec<u8> {
         let ip = str::from_utf8(typed).ok().and_then(|text| text.parse().ok());
         match (self.key, ip) {
             (Key::ClientIp | Key::ClientIpBinary, Some(ip)) => self.address_key(ip),
             (Key::Sni, _) => typed.strip_suffix(b".").unwrap_or(typed).to_ascii_lowercase(),
+            (Key::FirstLine, _) => {
+                first_line::token(typed, self.first_line.rule()).unwrap_or(typed).into()
+            }
             _ => typed.into(),
         }
     }
@@ -196,7 +196,8 @@ impl Listener {
             Rule::Field(number, by) => format!(", field {number} by \"{}\"", by.escape_ascii()),
             Rule::Pattern(pattern) => format!(", pattern {:?}", pattern.as_str()),
         };
-        match self.has_prefix() {
+        let is_address = matches!(self.key, Key::ClientIp | Key::ClientIpBinary);
+        match is_address && (self.ipv4_prefix.0, self.ipv6_prefix.0) != (32, 128) {
             true => format!("{key}{part}, /{} and /{}", self.ipv4_prefix.0, self.ipv6_prefix.0),
             false => format!("{key}{part}"),
         }

@@ -6,6 +6,7 @@
 mod access;
 mod clients;
 mod include;
+mod left_out;
 mod listen;
 mod routes;
 mod scope;
@@ -90,8 +91,10 @@ fn stream(
     folder: Option<&Path>,
     notes: &mut Notes,
 ) -> Result<Vec<Directive>, String> {
-    let mut includes = Includes::new(folder);
-    let top = includes.expand(syntax::parse(source)?, &["http", "mail", "events"])?;
+    let top = syntax::parse(source)?;
+    let is_piped = folder.is_some_and(|folder| folder.starts_with("/dev"));
+    let is_main = !is_piped && top.iter().any(|it| it.name == "events");
+    let top = Includes::new(folder, is_main).expand(top, &["http", "mail", "events"])?;
     let (blocks, rest): (Vec<_>, Vec<_>) = top.into_iter().partition(|it| it.name == "stream");
     if !blocks.is_empty() {
         for unread in rest.iter().filter(|it| it.name == "include") {
@@ -121,10 +124,12 @@ fn translate(stream: &[Directive], notes: &mut Notes) -> Option<String> {
         notes.fatal("error: no server could be imported\n".into());
         return None;
     }
+    left_out::close(stream, &mut listeners, notes);
     let pools = pools.finish(notes);
     let body = serde_yaml::to_string(&json!({"listeners": listeners, "pools": pools})).ok()?;
+    let draft = if notes.has_error { "# A DRAFT: it does not behave as nginx did.\n" } else { "" };
     let yaml = format!(
-        "# Imported from nginx. The load bound, health checks, the queue and the retry budget are\n\
+        "{draft}# Imported from nginx. The load bound, health checks, the queue and the retry budget are\n\
          # off, as they were there; remove those lines to have them.\n{body}"
     );
     if let Err(problems) = Config::parse(Source::new("the result", yaml.as_bytes())) {

@@ -226,8 +226,7 @@ impl Pool {
 
     /// The backends that may have a backup address: SRV records can rank some as such.
     pub fn backups(&self) -> impl Iterator<Item = &Backend> {
-        let is_srv = |backend: &Backend| backend.address.host().is_some_and(|h| h.port.is_none());
-        self.backends.iter().filter(move |backend| backend.backup || is_srv(backend))
+        self.backends.iter().filter(|backend| backend.backup || backend.address.is_srv())
     }
 
     /// The layout of the primary backends; `None` if the algorithm does not hash.

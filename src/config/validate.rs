@@ -6,8 +6,10 @@ use std::ops::Range;
 use super::listener::{FirstLine, Preread};
 use super::problem::MOST_PROBLEMS;
 use super::tree::Tree;
-use super::{Config, HealthCheck, Key, Listener, Nameserver, OnDown, Pool, Problem, loops};
-use crate::placement::{Algorithm, Spread};
+use super::{
+    Backend, Config, HealthCheck, Key, Listener, Nameserver, OnDown, Pool, Problem, loops,
+};
+use crate::placement::Algorithm;
 use crate::text::{quoted, suggest};
 
 const MOST_LISTENERS: usize = 1_000;
@@ -17,11 +19,6 @@ const MOST_BACKENDS: usize = 200_000;
 pub const MOST_POINTS: u64 = 20_000_000;
 /// The size of Maglev's table, which counts as so many points.
 const MAGLEV_POINTS: u64 = 65_537;
-
-/// A backend with this multiple of its fair share draws a warning; the default ring stays below.
-const UNEVEN: f64 = 1.5;
-/// A mend must reach this, which is where the default load bound starts to move keys.
-const EVEN: f64 = 1.25;
 
 /// Collects the problems under one path of the tree.
 struct Scope<'a> {
@@ -66,11 +63,14 @@ impl Scope<'_> {
         }
     }
 
-    fn no_effect(&mut self, key: &str, why: &str) {
-        let message = format!("`{key}` has no effect {why}");
+    fn warn(&mut self, path: &[&str], message: impl Into<String>, help: &str) {
         if self.problems.len() < MOST_PROBLEMS / 2 {
-            self.report(|scope| Problem::warning(scope.key(&[key]), message).help("remove it"));
+            self.report(|scope| Problem::warning(scope.key(path), message).help(help));
         }
+    }
+
+    fn no_effect(&mut self, key: &str, why: &str) {
+        self.warn(&[key], format!("`{key}` has no effect {why}"), "remove it");
     }
 
     fn is_damaged(&self, path: &[&str]) -> bool {
@@ -123,9 +123,10 @@ fn within_limits(config: &Config, root: &mut Scope) -> bool {
     }
     let mut points = 0;
     for (name, pool) in &config.pools {
+        let weights = pool.primaries().chain(pool.backups()).map(|it| u64::from(it.weight.0));
         points += match pool.algorithm {
-            Algorithm::Maglev => MAGLEV_POINTS,
-            ring if ring.is_ring() => pool.total_weight() * u64::from(pool.virtual_nodes()),
+            Algorithm::Maglev => MAGLEV_POINTS * (1 + u64::from(pool.backups().next().is_some())),
+            ring if ring.is_ring() => weights.sum::<u64>() * u64::from(pool.virtual_nodes()),
             _ => 0,
         };
         if points > MOST_POINTS {
@@ -172,6 +173,11 @@ fn listener(name: &str, listener: &Listener, config: &Config, scope: &mut Scope)
             let help = suggest(pool, config.pools.keys().map(|name| &**name));
             scope.bad_value(&path, format!("unknown pool {}", quoted(pool)), help);
         }
+    }
+
+    if listener.sni_routes.contains_key("default") {
+        let help = "for all other names, write `pool: NAME` beside `sni_routes`";
+        scope.warn(&["sni_routes", "default"], "this is only a server called `default`", help);
     }
 
     let line = &listener.first_line;
@@ -222,6 +228,16 @@ fn pool(name: &str, pool: &Pool, scope: &mut Scope) {
         None if pool.on_down == OnDown::Close => scope.no_effect("on_down", "without checks"),
         None => {}
     }
+    let is_capped = |it: &Backend| it.max_connections.is_some() || it.connect_rate.is_some();
+    let (defaults, is_whole) = (Pool::default(), !scope.is_damaged(&["backends"]));
+    let has_own_queue = pool.queue.is_some() && pool.queue != defaults.queue;
+    if is_whole && has_own_queue && !pool.backends.iter().any(is_capped) {
+        scope.no_effect("queue", "while no backend has `max_connections` or `connect_rate`");
+    }
+    let has_names = pool.backends.iter().any(|backend| backend.address.host().is_some());
+    if is_whole && pool.resolver != defaults.resolver && !has_names {
+        scope.no_effect("resolver", "while no backend has a host name");
+    }
     if pool.resolver.is_empty() {
         scope.missing("resolver", "there is no DNS server".into(), "write `system`");
     } else if pool.resolver.len() > 1 && pool.resolver.contains(&Nameserver::System) {
@@ -264,37 +280,14 @@ fn health_check(check: &HealthCheck, pool: &Pool, scope: &mut Scope) {
             scope.bad_value(&["http"], message, "write it like `/healthz`, with no spaces");
         }
     }
+    for (key, text) in [("send", &check.send), ("expect", &check.expect)] {
+        if text.as_ref().is_some_and(|text| text.0.contains("\\n") || text.0.contains("\\r")) {
+            let help = "only double quotes make a line end of `\\r\\n`";
+            scope.warn(&[key], format!("`{key}` holds a backslash and a letter"), help);
+        }
+    }
     let mut endpoints = pool.backends.iter().filter_map(|backend| backend.address.endpoint());
     if check.port.is_some() && endpoints.any(|endpoint| endpoint.tcp().is_none()) {
         scope.error(&["port"], "a backend on a unix socket has no other port", "remove `port`");
     }
-}
-
-/// Warns of each pool in which a backend gets far more than its share.
-pub fn uneven_pools(config: &Config, tree: &Tree) -> Vec<Problem> {
-    let warn = |(name, pool): (&super::Name, &std::sync::Arc<Pool>)| {
-        let peak = |virtual_nodes| {
-            let layout = pool.layout_as(pool.algorithm, virtual_nodes)?;
-            Some(Spread::of(&layout, |_| true).peak_to_mean())
-        };
-        let points = pool.virtual_nodes();
-        let now = pool.algorithm.is_ring().then(|| peak(points))?.filter(|peak| *peak > UNEVEN)?;
-        // The search stops at a ring that is still quick to build.
-        let affordable = |n: &u32| u64::from(*n) * pool.total_weight() <= MOST_POINTS / 4;
-        let mend = (0..6)
-            .map(|doublings| 160 << doublings)
-            .filter(|more| *more > points)
-            .take_while(affordable)
-            .find_map(|more| Some((more, peak(more).filter(|peak| *peak <= EVEN)?)));
-        let help = match mend {
-            Some((more, peak)) => format!("`virtual_nodes: {more}` brings that to {peak:.2}"),
-            None => "no `virtual_nodes` mends that; `algorithm: rendezvous` does".into(),
-        };
-        let name_shown = quoted(name);
-        let message =
-            format!("pool {name_shown} is uneven: a backend gets {now:.2} times its share");
-        let problem = Problem::warning(tree.key_span(&["pools", name, "virtual_nodes"]), message);
-        Some(problem.help(help + "; see what would move with `ringway plan`"))
-    };
-    config.pools.iter().filter_map(warn).take(MOST_PROBLEMS).collect()
 }

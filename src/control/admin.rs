@@ -4,6 +4,7 @@ mod client;
 mod commands;
 mod place;
 mod server;
+mod session;
 
 use std::path::PathBuf;
 
@@ -15,13 +16,18 @@ pub(super) use server::Server;
 /// The longest request; `route` sends many keys in one.
 const LONGEST_REQUEST: u64 = 1 << 20;
 
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Envelope {
+    /// The file that the caller has in mind, if it named one.
+    file: Option<PathBuf>,
+    #[serde(flatten)]
+    request: Request,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
 pub enum Request {
-    /// With the file that the caller has in mind, if it named one.
-    Reload {
-        file: Option<PathBuf>,
-    },
+    Reload,
     Upgrade,
     Reopen,
     Stop {

@@ -2,29 +2,24 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
-use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::sync::Arc;
 
 use anyhow::Result;
-use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tracing::warn;
 
 use super::event::Applied;
 use super::sockets::{Opened, Owner};
+use super::surroundings::Resolved;
+use super::tend::tend;
 use super::{Control, spawn, watch};
 use crate::clock::{Time, unix_seconds};
-use crate::config::loops::{self, Surroundings};
-use crate::config::{Config, Endpoint, Host, Loaded, Name};
+use crate::config::{Config, Endpoint, Loaded, Name, loops};
 use crate::pool::{Answers, Pool};
-use crate::proxy::{Listener, Routes, Workers};
+use crate::proxy::{Listener, Routes};
 use crate::report::{LastReload, Running, Version};
 use crate::{dial, health, log};
-
-/// A pool is tended no more often than this, however often it asks.
-const TEND_PAUSE: Duration = Duration::from_millis(1);
 
 /// A configuration that is ready to apply.
 pub struct Prepared {
@@ -183,33 +178,5 @@ impl Control {
         }
         warnings.iter().for_each(|warning| warn!("{warning}"));
         warnings
-    }
-}
-
-/// The names that have just been looked up, on this machine.
-struct Resolved<'a>(&'a BTreeMap<Name, Answers>);
-
-impl Surroundings for Resolved<'_> {
-    fn addresses(&self, pool: &str, host: &Host) -> Vec<SocketAddr> {
-        let known = self.0.get(pool).into_iter().flatten().filter(|(name, _)| name == host);
-        known.flat_map(|(_, answers)| answers).map(|answer| answer.address).collect()
-    }
-
-    /// Connecting a datagram socket sends nothing, but shows the route: this machine reaches its
-    /// own addresses from themselves.
-    fn is_own(&self, address: SocketAddr) -> bool {
-        let socket = UdpSocket::bind(if address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" });
-        let source = socket.and_then(|socket| socket.connect(address).and(socket.local_addr()));
-        source.is_ok_and(|source| source.ip() == address.ip())
-    }
-}
-
-async fn tend(pool: Weak<Pool>, bell: Arc<Notify>, workers: Workers) {
-    while let Some(tended) = pool.upgrade().map(|pool| pool.tend(Time::now())) {
-        if tended.evicted {
-            workers.recheck();
-        }
-        tokio::time::sleep(TEND_PAUSE).await;
-        tokio::time::timeout_at(tended.next.instant(), bell.notified()).await.ok();
     }
 }

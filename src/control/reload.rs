@@ -8,7 +8,7 @@ use super::event::Applied;
 use super::{Control, systemd};
 use crate::clock::unix_seconds;
 use crate::config::{Config, Problems, Source};
-use crate::report::{LastReload, Version};
+use crate::report::{LastReload, Plan, Version};
 
 pub enum Trigger {
     Signal,
@@ -27,7 +27,7 @@ impl Control {
 
         systemd::reloading();
         let result = async { self.apply(source?).await }.await;
-        self.record(&result, &trigger);
+        self.record(&result, &trigger).await;
         systemd::ready(&self.running.load());
         result.map(|applied| self.account_for(applied, &trigger))
     }
@@ -53,7 +53,7 @@ impl Control {
             .await??)
     }
 
-    fn record(&self, result: &Result<Applied>, trigger: &Trigger) {
+    async fn record(&self, result: &Result<Applied>, trigger: &Trigger) {
         let by = match trigger {
             Trigger::Signal => "signal",
             Trigger::Command => "command",
@@ -62,7 +62,9 @@ impl Control {
         match result {
             Ok(applied) => {
                 self.publish(|running| running.history.reloads_applied += 1);
-                info!(generation = applied.generation, by, "reloaded");
+                let (old, new) = (applied.old.clone(), applied.new.clone());
+                let changes = spawn_blocking(move || Plan::outline(&old, &new)).await.ok();
+                info!(generation = applied.generation, by, changes, "reloaded");
             }
             Err(error) => {
                 let error = one_line(error);

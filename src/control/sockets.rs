@@ -79,7 +79,7 @@ impl Sockets {
         };
         let overlap = |a: &Endpoint, b: &Endpoint| a.covers(b) || b.covers(a);
         let mut opened = Opened::default();
-        for (at, owner) in owners.iter().filter(|(at, _)| !self.open.contains_key(at)) {
+        for (at, owner) in owners.iter().filter(|(at, _)| !self.is_reachable(at)) {
             let socket = match at {
                 Endpoint::Tcp(address) => {
                     bind::tcp(*address, self.open.keys().any(|own| overlap(own, at)))
@@ -100,8 +100,17 @@ impl Sockets {
         Ok(opened)
     }
 
+    /// Nobody can reach a unix socket whose path has been deleted.
+    fn is_reachable(&self, at: &Endpoint) -> bool {
+        let is_lost = matches!(at, Endpoint::Unix(path) if matches!(path.try_exists(), Ok(false)));
+        self.open.contains_key(at) && (!is_lost || self.borrowed.contains(at))
+    }
+
     pub fn keep(&mut self, mut opened: Opened) {
         for (endpoint, socket) in opened.0.drain(..) {
+            if self.open.remove(&endpoint).is_some() {
+                systemd::forget(&endpoint);
+            }
             info!(address = %endpoint, "listening");
             self.insert(endpoint, socket);
         }

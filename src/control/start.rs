@@ -14,7 +14,7 @@ use tracing::info;
 
 use super::event::{self, Events};
 use super::sockets::Sockets;
-use super::{Control, Options, admin, descriptors, systemd, upgrade};
+use super::{Control, Options, admin, descriptors, spawn, systemd, upgrade};
 use crate::clock::unix_seconds;
 use crate::config::{Config, Loaded, Source};
 use crate::proxy::Workers;
@@ -46,8 +46,6 @@ pub fn run(options: Options) -> Result<()> {
             Some(channel) => Control::take_over(options, events, channel).await?,
             None => Control::start(options, events, passed).await?,
         };
-        let _watchdog =
-            super::spawn(systemd::attend(control.running.clone(), control.workers.clone()));
         control.serve().await;
         Ok(())
     });
@@ -108,6 +106,7 @@ impl Control {
             status_tasks: BTreeMap::new(),
             health_tasks: BTreeMap::new(),
             watcher: None,
+            watchdog: None,
             unreported: None,
             options,
             running,
@@ -127,6 +126,7 @@ impl Control {
         let (pid, workers) = (std::process::id(), running.workers);
         info!(version, pid, workers, file, generation = running.history.generation, "{what}");
         systemd::ready(&running);
+        self.watchdog = Some(spawn(systemd::attend(self.running.clone(), self.workers.clone())));
     }
 }
 

@@ -35,6 +35,9 @@ struct Seen {
     events: u64,
     /// Somebody has written to the file, and has not closed it.
     is_open: bool,
+    /// Its writer has closed it, and nobody has opened it since. Setting its time then looks like
+    /// a write, but no close will follow.
+    is_closed: bool,
 }
 
 pub async fn watch(file: PathBuf, control: mpsc::Sender<Event>) {
@@ -89,8 +92,7 @@ impl Folders {
                 hint.notify_one();
             }
         };
-        // Not opens, or reading the file would set off the next read.
-        let kinds = EventKindMask::CORE | EventKindMask::ACCESS_CLOSE;
+        let kinds = EventKindMask::CORE | EventKindMask::ACCESS_OPEN | EventKindMask::ACCESS_CLOSE;
         let watcher =
             RecommendedWatcher::new(handler, notify::Config::default().with_event_kinds(kinds));
         let watcher =
@@ -104,7 +106,9 @@ impl Folders {
         let wanted: BTreeSet<_> =
             chain.iter().filter_map(|it| Some(it.parent()?.to_owned())).collect();
         let mut seen = seen.lock();
-        seen.is_open &= seen.chain.last() == chain.last();
+        if seen.chain.last() != chain.last() {
+            (seen.is_open, seen.is_closed) = (false, false);
+        }
         seen.chain = chain;
         drop(seen);
 
@@ -123,12 +127,17 @@ impl Seen {
             return false;
         }
         match event.kind {
-            EventKind::Modify(ModifyKind::Data(_)) => self.is_open = true,
+            EventKind::Modify(ModifyKind::Data(_)) => self.is_open = !self.is_closed,
             EventKind::Modify(ModifyKind::Metadata(_)) => {}
-            EventKind::Access(kind) if kind != AccessKind::Close(AccessMode::Write) => {
+            EventKind::Access(AccessKind::Close(AccessMode::Write)) => {
+                (self.is_open, self.is_closed) = (false, true);
+            }
+            // An open is no news, or reading the file would set off the next read.
+            EventKind::Access(_) => {
+                self.is_closed = false;
                 return false;
             }
-            _ => self.is_open = false,
+            _ => (self.is_open, self.is_closed) = (false, false),
         }
         self.events += 1;
         true

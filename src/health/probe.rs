@@ -43,10 +43,6 @@ pub async fn repeat(pool: Arc<Pool>, backend: Arc<Backend>, delay: Duration) {
             Err(error) if dial::blame(&error) == Blame::Backend => {
                 pool.checked(&backend, Err(&dial::reason(&error)), Time::now());
             }
-            // A unix socket with a full backlog has somebody listening.
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                pool.checked(&backend, Ok(()), Time::now());
-            }
             Err(error) => {
                 let (pool, reason) = (&**pool.name(), dial::reason(&error));
                 warn!(target: REPEATS, pool, backend = &*backend.entry, reason, "cannot check");
@@ -71,7 +67,17 @@ async fn check(
     };
     let source = target.tcp().and_then(|address| settings.source_for(address.ip(), turn));
     let socket = dial::socket(&target, source)?;
-    dial::connect(&socket, &target)?;
+    // A unix socket with a full backlog has somebody listening. If that is not all that the check
+    // asks, it has until its time-out to make room.
+    while let Err(error) = dial::connect(&socket, &target) {
+        match error.kind() {
+            io::ErrorKind::WouldBlock if rule.http.is_none() && rule.expect.is_none() => {
+                return Ok(());
+            }
+            io::ErrorKind::WouldBlock => sleep(dial::BUSY_PAUSE).await,
+            _ => return Err(error),
+        }
+    }
     let socket = sys::watch(socket, Interest::READABLE | Interest::WRITABLE)?;
     socket.writable().await?.retain_ready();
     socket.get_ref().take_error()?.map_or(Ok(()), Err)?;

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use hickory_resolver::TokioResolver;
 use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::proto::rr::RData;
+use hickory_resolver::proto::rr::{RData, RecordType};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
@@ -67,11 +67,12 @@ impl Resolver {
         Ok(builder.build()?)
     }
 
-    /// The addresses, in order, and when to ask again.
-    async fn look_up(&self, host: &Host) -> Result<(Vec<Answer>, Instant)> {
+    /// The addresses, in order, and when to ask again. `last` is the answer before.
+    async fn look_up(&self, host: &Host, last: &[Answer]) -> Result<(Vec<Answer>, Instant)> {
         let (mut answers, valid_until) = match host.port {
             Some(port) => {
-                let (ips, valid_until) = self.addresses(&host.name).await?;
+                let (ips, valid_until) = self.addresses(&host.name, last).await?;
+                ensure!(!ips.is_empty(), "there is no such name");
                 let answer = |ip: IpAddr| Answer {
                     id: ip.to_string().into(),
                     address: SocketAddr::new(ip, port),
@@ -80,7 +81,7 @@ impl Resolver {
                 };
                 (ips.into_iter().map(answer).collect(), valid_until)
             }
-            None => self.services(&host.name).await?,
+            None => self.services(&host.name, last).await?,
         };
         answers.sort();
         let mut seen = HashSet::new();
@@ -90,15 +91,34 @@ impl Resolver {
         Ok((answers, valid_until))
     }
 
-    async fn addresses(&self, name: &str) -> Result<(BTreeSet<IpAddr>, Instant)> {
-        let found = self.client()?.lookup_ip(name).await.map_err(|error| match error {
-            _ if error.is_no_records_found() => anyhow!("there is no such name"),
-            _ => error.into(),
-        })?;
-        Ok((found.iter().map(|ip| ip.to_canonical()).collect(), found.valid_until()))
+    /// None for a name that does not exist.
+    async fn addresses(&self, name: &str, last: &[Answer]) -> Result<(BTreeSet<IpAddr>, Instant)> {
+        let found = match self.client()?.lookup_ip(name).await {
+            Err(error) if error.is_no_records_found() => {
+                return Ok((BTreeSet::new(), Instant::now() + LATEST));
+            }
+            found => found?,
+        };
+        let mut ips: BTreeSet<_> = found.iter().map(|ip| ip.to_canonical()).collect();
+        // One family's answer hides the other's failure. So a family that seems to have gone is
+        // asked for alone, and keeps its addresses unless the server says that it has none.
+        for family in [RecordType::A, RecordType::AAAA] {
+            let is_of_family = |ip: &IpAddr| ip.is_ipv4() == (family == RecordType::A);
+            let before = last.iter().map(|answer| answer.address.ip()).filter(is_of_family);
+            if before.clone().next().is_some() && !ips.iter().any(is_of_family) {
+                match self.client()?.lookup(name, family).await {
+                    Ok(found) => {
+                        ips.extend(found.answers().iter().filter_map(|it| it.data.ip_addr()))
+                    }
+                    Err(error) if error.is_no_records_found() => {}
+                    Err(_) => ips.extend(before),
+                }
+            }
+        }
+        Ok((ips, found.valid_until()))
     }
 
-    async fn services(&self, name: &str) -> Result<(Vec<Answer>, Instant)> {
+    async fn services(&self, name: &str, last: &[Answer]) -> Result<(Vec<Answer>, Instant)> {
         let found = self.client()?.srv_lookup(name).await?;
         let services = found.answers().iter().filter_map(|record| match &record.data {
             RData::SRV(service) if !service.target.is_root() => Some(service),
@@ -113,18 +133,14 @@ impl Resolver {
             let mut ips: BTreeSet<_> = given.clone().filter_map(|r| r.data.ip_addr()).collect();
             let lives = given.map(|record| Instant::now() + Duration::from_secs(record.ttl.into()));
             valid_until = lives.fold(valid_until, Instant::min);
-            if ips.is_empty() {
-                // A target that does not exist is left out; one that got no answer spoils the lot.
-                match self.client()?.lookup_ip(&*target).await {
-                    Ok(found) => {
-                        ips.extend(found.iter());
-                        valid_until = valid_until.min(found.valid_until());
-                    }
-                    Err(error) if error.is_no_records_found() => {}
-                    Err(error) => return Err(error).context(target),
-                }
-            }
             let id = format!("{}:{}", target.trim_end_matches('.'), service.port);
+            if ips.is_empty() {
+                let is_its = |answer: &&Answer| answer.id.split('@').next() == Some(&id);
+                let last: Vec<_> = last.iter().filter(is_its).cloned().collect();
+                // A target that does not exist is left out; one that got no answer spoils the lot.
+                let (found, until) = self.addresses(&target, &last).await.context(target)?;
+                (ips, valid_until) = (found, valid_until.min(until));
+            }
             answers.extend(ips.iter().map(|&ip| Answer {
                 id: if ips.len() == 1 { id.as_str().into() } else { format!("{id}@{ip}").into() },
                 address: SocketAddr::new(ip.to_canonical(), service.port),
@@ -146,7 +162,8 @@ pub async fn first_answers(settings: &config::Pool, known: Option<&config::Pool>
     for host in hosts(settings).difference(&known.map(hosts).unwrap_or_default()).cloned() {
         let resolver = resolver.clone();
         queries.spawn(async move {
-            let (answers, _) = timeout(FIRST_WAIT, resolver.look_up(&host)).await.ok()?.ok()?;
+            let (answers, _) =
+                timeout(FIRST_WAIT, resolver.look_up(&host, &[])).await.ok()?.ok()?;
             Some((host, answers))
         });
     }
@@ -154,11 +171,11 @@ pub async fn first_answers(settings: &config::Pool, known: Option<&config::Pool>
 }
 
 /// Asks for `host` whenever its last answer has run out. A failure changes nothing.
-pub async fn follow(pool: Arc<Pool>, resolver: Resolver, host: Host) {
+pub async fn follow(pool: Arc<Pool>, mut resolver: Resolver, host: Host) {
     let (pool_name, name) = (&**pool.name(), &*host.name);
     let mut retry: Option<Duration> = None;
     loop {
-        let wait = match resolver.look_up(&host).await {
+        let wait = match resolver.look_up(&host, &pool.last_answers(&host)).await {
             Ok((answers, valid_until)) => {
                 let addresses = answers.len();
                 if pool.resolved(&host, answers, Time::now()) | retry.take().is_some() {
@@ -171,6 +188,8 @@ pub async fn follow(pool: Arc<Pool>, resolver: Resolver, host: Host) {
                     let reason = format!("{error:#}");
                     warn!(pool = pool_name, name, reason, "cannot resolve; keeping what is known");
                 }
+                // The system's settings may be what was wrong, and may have been mended.
+                resolver = Resolver::new(&resolver.servers);
                 *retry.insert(retry.map_or(SOONEST, |wait| (wait * 2).min(LONGEST_RETRY)))
             }
         };

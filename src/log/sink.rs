@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
-use rustix::event::{PollFd, PollFlags, poll};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tracing::warn;
 
 use super::REPEATS;
@@ -15,6 +15,9 @@ use super::REPEATS;
 const CAPACITY: usize = 2 << 20;
 /// Under load the writer gathers lines this long, so that workers seldom have to wake it.
 const GATHER: Duration = Duration::from_millis(5);
+
+/// A reader that takes nothing for this long is given up, if the log has moved on to another file.
+const STALL: Timespec = Timespec { tv_sec: 1, tv_nsec: 0 };
 
 pub struct Sink(Arc<Shared>);
 
@@ -31,6 +34,8 @@ struct State {
     target: Option<Arc<File>>,
     is_writing: bool,
     dropped: u64,
+    /// How many of those the main log has been told of.
+    reported: u64,
 }
 
 impl Sink {
@@ -61,19 +66,22 @@ impl Sink {
         self.0.state.lock().dropped
     }
 
-    pub fn count_dropped(&self, lines: u64) {
-        self.0.state.lock().dropped += lines;
+    /// Counts the lines that an earlier process dropped, and has reported.
+    pub fn inherit_dropped(&self, lines: u64) {
+        let mut state = self.0.state.lock();
+        state.dropped += lines;
+        state.reported += lines;
     }
 
-    pub fn flush(&self, patience: Duration) {
+    /// Returns whether all was written.
+    pub fn flush(&self, patience: Duration) -> bool {
         let is_busy = |state: &mut State| state.is_writing || !state.lines.is_empty();
-        self.0.emptied.wait_while_for(&mut self.0.state.lock(), is_busy, patience);
+        !self.0.emptied.wait_while_for(&mut self.0.state.lock(), is_busy, patience).timed_out()
     }
 }
 
 impl Shared {
     fn write_out(&self, name: &str) {
-        let mut reported = 0;
         loop {
             let mut state = self.state.lock();
             self.filled.wait_while(&mut state, |state| state.lines.is_empty());
@@ -82,14 +90,14 @@ impl Shared {
             drop(state);
 
             let mut rest = &batch[..];
-            let result = target.map_or(Ok(()), |file| write_all(&file, &mut rest));
+            let result = target.map_or(Ok(()), |file| self.write_all(&file, &mut rest));
 
             let mut state = self.state.lock();
             if result.is_err() {
                 state.dropped += memchr::memchr_iter(b'\n', rest).count() as u64;
             }
-            let lines = state.dropped - std::mem::replace(&mut reported, state.dropped);
-            state.is_writing = false;
+            let lines = state.dropped - state.reported;
+            (state.reported, state.is_writing) = (state.dropped, false);
             drop(state);
             self.emptied.notify_all();
             if lines > 0 {
@@ -99,21 +107,25 @@ impl Shared {
             std::thread::sleep(GATHER);
         }
     }
-}
 
-/// On an error, `rest` is what was not written.
-fn write_all(mut file: &File, rest: &mut &[u8]) -> io::Result<()> {
-    while !rest.is_empty() {
-        match file.write(rest) {
-            Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
-            Ok(count) => *rest = &rest[count..],
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                // An interrupted wait only means another try.
-                poll(&mut [PollFd::new(&file, PollFlags::OUT)], None).ok();
+    /// On an error, `rest` is what was not written.
+    fn write_all(&self, file: &Arc<File>, rest: &mut &[u8]) -> io::Result<()> {
+        let is_target =
+            || self.state.lock().target.as_ref().is_some_and(|it| Arc::ptr_eq(it, file));
+        while !rest.is_empty() {
+            match (&**file).write(rest) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(count) => *rest = &rest[count..],
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    let room = poll(&mut [PollFd::new(file, PollFlags::OUT)], Some(&STALL));
+                    if room == Ok(0) && !is_target() {
+                        return Err(io::Error::other("its last reader has stalled"));
+                    }
+                }
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
             }
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
         }
+        Ok(())
     }
-    Ok(())
 }

@@ -102,10 +102,10 @@ impl Layout {
         near.or_else(|| all.find(spot.key, accept))
     }
 
-    /// The memory that a ring's points take.
-    pub fn ring_bytes(&self) -> Option<usize> {
+    /// A ring's points, and the bytes that it takes.
+    pub fn ring_size(&self) -> Option<(usize, usize)> {
         match &self.kind {
-            Kind::Ring(ring) => Some(ring.bytes()),
+            Kind::Ring(ring) => Some((ring.points(), ring.bytes())),
             _ => None,
         }
     }
@@ -124,25 +124,55 @@ impl Layout {
         matches!(self.kind, Kind::Ring(_) | Kind::Maglev(..))
     }
 
-    /// Visits pieces of the key space, each with its share of the whole. A ring's come in order.
-    pub fn survey(&self, mut visit: impl FnMut(Spot, f64)) {
+    /// Visits pieces of the key space, each with its owner and its share of the whole. A ring's
+    /// come in order.
+    pub fn survey(&self, usable: impl Fn(usize) -> bool, mut visit: impl FnMut(usize, f64)) {
         match &self.kind {
-            Kind::Ring(ring) => {
-                let arcs = ring.arcs(self.algorithm).enumerate();
-                for (at, share) in arcs.filter(|(_, share)| *share > 0.0) {
-                    visit(Spot { key: &[], at }, share);
-                }
-            }
-            Kind::Maglev(..) => {
-                for at in 0..maglev::SLOTS {
-                    visit(Spot { key: &at.to_le_bytes(), at }, 1.0 / maglev::SLOTS as f64);
-                }
-            }
-            _ => {
-                let count = self.samples();
-                sample_keys(count).for_each(|key| visit(self.locate(&key), 1.0 / count as f64));
-            }
+            Kind::Ring(ring) => ring.runs(self.algorithm, usable, visit),
+            _ => self.each_spot(|spot, share| {
+                self.find(spot, &usable).into_iter().for_each(|owner| visit(owner, share));
+            }),
         }
+    }
+
+    /// The same, with each piece's owner and then the member that is next in line for it.
+    pub fn survey_heirs(
+        &self,
+        usable: impl Fn(usize) -> bool,
+        mut visit: impl FnMut(usize, usize, f64),
+    ) {
+        let Kind::Ring(ring) = &self.kind else {
+            return self.each_spot(|spot, share| {
+                if let Some(owner) = self.find(spot, &usable)
+                    && let Some(heir) = self.find(spot, |member| member != owner && usable(member))
+                {
+                    visit(owner, heir, share);
+                }
+            });
+        };
+        // Walking on from each point would take the square of a heavy member's points.
+        let mut last = None;
+        ring.runs(self.algorithm, &usable, |heir, next| {
+            last.replace((heir, next))
+                .into_iter()
+                .for_each(|(owner, share)| visit(owner, heir, share));
+        });
+        if let Some((owner, share)) = last
+            && let Some(heir) = ring.walk(0).find(|&member| member != owner && usable(member))
+        {
+            visit(owner, heir, share);
+        }
+    }
+
+    /// Every slot of a table, or else sample keys.
+    fn each_spot(&self, mut visit: impl FnMut(Spot, f64)) {
+        if let Kind::Maglev(..) = self.kind {
+            let share = 1.0 / maglev::SLOTS as f64;
+            return (0..maglev::SLOTS)
+                .for_each(|at| visit(Spot { key: &at.to_le_bytes(), at }, share));
+        }
+        let count = self.samples();
+        sample_keys(count).for_each(|key| visit(self.locate(&key), 1.0 / count as f64));
     }
 }
 

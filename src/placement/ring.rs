@@ -163,8 +163,14 @@ impl Ring {
         after.iter().chain(before).map(|point| point.owner as usize)
     }
 
-    /// The share of all hashes that each position takes.
-    pub fn arcs(&self, algorithm: Algorithm) -> impl Iterator<Item = f64> {
+    /// The hashes in order, as runs of one usable owner, each with its share of them all. Only
+    /// the last run can have the owner of the one that follows it.
+    pub fn runs(
+        &self,
+        algorithm: Algorithm,
+        usable: impl Fn(usize) -> bool,
+        mut visit: impl FnMut(usize, f64),
+    ) {
         let space: i64 = match algorithm {
             Algorithm::Fnv => 1 << 31,
             Algorithm::Crc16 => 1 << 14,
@@ -172,11 +178,29 @@ impl Ring {
             _ => 1 << 32,
         };
         let mut previous = self.points.last().map_or(0, |last| i64::from(last.value)) - space;
-        self.points.iter().map(move |point| {
-            let length = i64::from(point.value) - previous;
-            previous = point.value.into();
-            length as f64 / space as f64
-        })
+        let (mut first, mut run, mut unowned) = (None, None, 0);
+        let mut emit = |(owner, length): (usize, i64)| visit(owner, length as f64 / space as f64);
+        for point in &self.points {
+            unowned +=
+                i64::from(point.value) - std::mem::replace(&mut previous, point.value.into());
+            let owner = point.owner as usize;
+            if usable(owner) {
+                first.get_or_insert(owner);
+                run.take_if(|(other, _)| *other != owner).into_iter().for_each(&mut emit);
+                run.get_or_insert((owner, 0)).1 += std::mem::take(&mut unowned);
+            }
+        }
+        // What lies past the last usable point wraps around to the first.
+        match (run.as_mut(), first) {
+            (Some((last, length)), Some(first)) if *last == first => *length += unowned,
+            (Some(_), Some(first)) => run.replace((first, unowned)).into_iter().for_each(&mut emit),
+            _ => {}
+        }
+        run.into_iter().for_each(emit);
+    }
+
+    pub fn points(&self) -> usize {
+        self.points.len()
     }
 
     pub fn bytes(&self) -> usize {

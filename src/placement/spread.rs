@@ -14,11 +14,7 @@ pub struct Spread {
 impl Spread {
     pub fn of(layout: &Layout, usable: impl Fn(usize) -> bool) -> Self {
         let mut shares = vec![0.0; layout.members().len()];
-        layout.survey(|spot, share| {
-            if let Some(member) = layout.find(spot, &usable) {
-                shares[member] += share;
-            }
-        });
+        layout.survey(&usable, |owner, share| shares[owner] += share);
         Self { shares, fair: fair_shares(layout.members(), usable) }
     }
 
@@ -41,10 +37,8 @@ impl Spread {
     /// For each member, who gets what share of all keys if it dies.
     pub fn heirs(layout: &Layout, usable: impl Fn(usize) -> bool) -> Vec<BTreeMap<usize, f64>> {
         let mut heirs = vec![BTreeMap::new(); layout.members().len()];
-        layout.survey(|spot, share| {
-            if let Some(owner) = layout.find(spot, &usable)
-                && let Some(heir) = layout.find(spot, |member| member != owner && usable(member))
-            {
+        layout.survey_heirs(usable, |owner, heir, share| {
+            if share > 0.0 {
                 *heirs[owner].entry(heir).or_default() += share;
             }
         });
@@ -54,16 +48,15 @@ impl Spread {
     /// The key space in order, as runs of one owner. Beyond `most` runs, short ones are merged
     /// into their neighbours. A layout with no order gives one run for each member.
     pub fn arcs(layout: &Layout, most: usize, usable: impl Fn(usize) -> bool) -> Vec<(usize, f64)> {
-        let Some(bytes) = layout.ring_bytes() else {
+        let Some((points, _)) = layout.ring_size() else {
             let shares = Self::of(layout, usable).shares.into_iter().enumerate();
             return shares.filter(|(_, share)| *share > 0.0).collect();
         };
-        let shortest = if bytes / 8 > most { 1.0 / most as f64 } else { 0.0 };
+        let shortest = if points > most { 1.0 / most as f64 } else { 0.0 };
         let mut runs: Vec<(usize, f64)> = Vec::new();
-        layout.survey(|spot, share| match (layout.find(spot, &usable), runs.last_mut()) {
-            (Some(owner), Some(run)) if run.0 == owner || run.1 < shortest => run.1 += share,
-            (Some(owner), _) => runs.push((owner, share)),
-            (None, _) => {}
+        layout.survey(usable, |owner, share| match runs.last_mut() {
+            Some(run) if run.0 == owner || run.1 < shortest || share == 0.0 => run.1 += share,
+            _ => runs.push((owner, share)),
         });
         runs
     }

@@ -28,6 +28,18 @@ impl Blueprint {
         Self { settings, layouts }
     }
 
+    /// A key's backend by the file alone, which knows of `down: true` but not of health or load.
+    pub fn router(&self) -> impl Fn(&[u8]) -> Option<Arc<str>> + use<> {
+        let backups = self.settings.backups().map(|backend| !backend.down).collect();
+        let (layouts, enabled) = (self.layouts.clone(), [self.settings.enabled(), backups]);
+        move |key| {
+            layouts.iter().flatten().zip(&enabled).find_map(|(layout, enabled)| {
+                let member = layout.find(layout.locate(key), |member| enabled[member])?;
+                Some(layout.members()[member].name.clone())
+            })
+        }
+    }
+
     /// The layout of the primary backends.
     pub fn layout(&self) -> Option<&Arc<Layout>> {
         self.layouts[0].as_ref()

@@ -1,6 +1,7 @@
 //! Which backend gets a client.
 
 use std::ops::Bound;
+use std::time::Duration;
 
 use super::ejection::Stage;
 use super::filter::{Class, Filter, Request};
@@ -62,16 +63,21 @@ impl State {
         if request.tried.is_empty() {
             self.budget.count_connection(now);
         }
-        // A key that overflows its backend's cap stays with the connections that it has there.
+        // A key that overflows its backend's cap stays with the connections that it has there. One
+        // that has met a failure moves only once it has found a backend that answers.
         let stays = stuck.is_some_and(|(_, connections)| connections > 0);
-        let label = (!stays).then_some(&record.label);
+        let is_doubtful = !request.tried.is_empty() || !record.grade.serves();
+        let linger = self.blueprint.settings.sticky.map_or(Duration::ZERO, |linger| linger.0);
+        let has_route = |digest| self.sticky.get(digest, linger, now).is_some();
+        let moves_route = !stays && is_doubtful && digest.is_some_and(has_route);
+        let label = (!stays && !moves_route).then_some(&record.label);
         let route = digest.filter(|digest| self.sticky.hold(*digest, label, now));
 
         let (backend, is_trial) = (record.backend.clone(), record.grade == Grade::Trial);
         if is_trial {
             self.update(slot, now, |record| record.life.ejection.stage = Stage::OnTrial);
         }
-        Ok(Grant { slot, epoch: backend.epoch(), backend, why, route, is_trial })
+        Ok(Grant { slot, epoch: backend.epoch(), backend, why, route, moves_route, is_trial })
     }
 
     /// Where the route table has this key, if that backend serves; and the key's connections.

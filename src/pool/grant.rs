@@ -37,5 +37,7 @@ pub struct Grant {
     pub epoch: u32,
     pub why: Why,
     pub route: Option<Digest>,
+    /// The route still leads elsewhere, and is to lead here if the backend answers.
+    pub moves_route: bool,
     pub is_trial: bool,
 }

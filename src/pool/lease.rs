@@ -57,8 +57,12 @@ impl Lease {
 
     pub fn connected(&mut self, took: Duration, now: Time) {
         let (slot, is_trial) = (self.grant.slot, std::mem::take(&mut self.grant.is_trial));
+        let route = self.grant.route.filter(|_| std::mem::take(&mut self.grant.moves_route));
         self.pool.change(now, |state| {
             state.records[slot].life.stats.count_connection(took);
+            if let Some(digest) = route {
+                state.sticky.reroute(digest, &state.records[slot].label, now);
+            }
             if state.update(slot, now, |record| record.life.ejection.connected(is_trial, now)) {
                 let (pool, backend) = (&*state.name, &*state.records[slot].name);
                 info!(pool, backend, reason = "a trial connection worked", "backend back");

@@ -166,8 +166,7 @@ impl State {
         now: Time,
     ) -> [Vec<(Member, usize)>; 2] {
         let settings = &self.blueprint.settings;
-        let is_srv = entry.address.host().is_some_and(|host| host.port.is_none());
-        let stands_alone = wanted.len() == 1 && !is_srv;
+        let stands_alone = wanted.len() == 1 && !entry.address.is_srv();
         let mut shares = [0; 2];
         wanted.iter().for_each(|wanted| shares[wanted.tier] += u64::from(wanted.member.weight));
 
@@ -185,7 +184,9 @@ impl State {
             record.weight = (weight * u64::from(member.weight) / shares[tier]).max(1);
             record.tier = Some(tier);
             record.cap = entry.max_connections.map_or(u32::MAX, |cap| cap.0);
-            record.rate = *entry.connect_rate;
+            if std::mem::replace(&mut record.rate, *entry.connect_rate) != record.rate {
+                record.life.meter = Default::default();
+            }
             record.disabled = entry.down;
             record.drained = self.drains.contains(entry.name()) || self.drains.contains(&label);
             record.name = if stands_alone { entry.name().clone() } else { label.clone() };

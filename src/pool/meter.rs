@@ -11,8 +11,7 @@ pub struct Meter(pub Time);
 impl Meter {
     /// When the next event may pass, if `burst` of them may pass at once.
     pub fn ready_at(self, rate: Rate, burst: u32) -> Time {
-        let credit = rate.per / rate.count * burst.saturating_sub(1);
-        Time(self.0.0.saturating_sub(credit.as_nanos() as u64))
+        self.0.earlier_by(rate.per / rate.count * burst.saturating_sub(1))
     }
 
     pub fn count(&mut self, rate: Rate, now: Time) {

@@ -47,6 +47,8 @@ pub struct SavedLease {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     route: Option<Digest>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    moves_route: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     trial: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     evicted: bool,
@@ -143,6 +145,7 @@ impl Restored {
             epoch: record.backend.epoch().wrapping_sub(saved.evicted.into()),
             why: saved.why,
             route: saved.route.filter(|key| state.sticky.hold(*key, None, now)),
+            moves_route: saved.moves_route,
             is_trial: saved.trial,
         };
         Some(Lease::new(self.pool.clone(), grant))
@@ -161,8 +164,15 @@ impl Restored {
 
 impl Lease {
     pub fn save(&self) -> SavedLease {
-        let Grant { slot, why, route, is_trial, .. } = self.grant;
-        SavedLease { backend: slot, why, route, trial: is_trial, evicted: self.is_evicted() }
+        let Grant { slot, why, route, moves_route, is_trial, .. } = self.grant;
+        SavedLease {
+            backend: slot,
+            why,
+            route,
+            moves_route,
+            trial: is_trial,
+            evicted: self.is_evicted(),
+        }
     }
 }
 

@@ -179,6 +179,16 @@ impl State {
         Tended { next, evicted: std::mem::take(&mut self.has_evicted) }
     }
 
+    /// While no backend is warm, each has all its keys. So all become warm with the first, or it
+    /// would take their keys, only to give them back.
+    fn end_slow_start(&mut self, slot: usize, now: Time) {
+        let tier = self.records[slot].tier.map(|tier| &self.tiers[tier]);
+        let cold = tier.filter(|tier| tier.weight(Grade::Warm) == 0);
+        for slot in cold.map_or(vec![slot], |tier| tier.slots.clone()) {
+            self.update(slot, now, |record| record.life.warming_since = None);
+        }
+    }
+
     /// Ends whichever of a backend's waits are over. Returns when the next one is.
     fn tend_backend(&mut self, slot: usize, now: Time) -> Time {
         let (settings, life) = (&self.blueprint.settings, &self.records[slot].life);
@@ -192,7 +202,7 @@ impl State {
 
         let is_due = |at: Option<Time>| at.is_some_and(|at| at <= now);
         if is_due(warm_at) {
-            self.update(slot, now, |record| record.life.warming_since = None);
+            self.end_slow_start(slot, now);
         }
         if is_due(trial_at) {
             self.update(slot, now, |record| record.life.ejection.stage = Stage::Due);

@@ -230,3 +230,31 @@ fn a_full_route_table_forgets_the_key_that_has_been_idle_longest() {
     assert_eq!([7, 3].map(|number| table.get(key(number), hour, at(3.0)).is_some()), [false, true]);
     assert_eq!(table.len(), MOST_KEYS);
 }
+
+#[test]
+fn a_sticky_key_moves_only_to_a_backend_that_answers() {
+    let pool = pool("a b", "sticky: 1h, eject: off");
+    let key = pool.keys_of("a").swap_remove(0);
+    let retry = || {
+        let tried = [refuse(pool.take(&key, 0.0).unwrap(), 0.0)];
+        pool.acquire(Request { key: Some(key.as_bytes()), tried: &tried }, at(0.0)).unwrap()
+    };
+    let _held = pool.take(&key, 0.0).unwrap();
+    refuse(retry(), 0.0);
+    assert_eq!(pool.serves(&key, 0.0), "a");
+    retry().connected(Duration::ZERO, at(0.0));
+    assert_eq!(pool.serves(&key, 0.0), "b");
+}
+
+#[test]
+fn backends_that_return_one_by_one_from_an_outage_keep_their_keys() {
+    let pool = pool("a b", "slow_start: 10s, health_check: {rise: 1}");
+    let keys = pool.keys_of("b");
+    ["a", "b"].iter().for_each(|name| pool.check(name, Err("dead"), 0.0));
+    pool.check("a", Ok(()), 0.0);
+    pool.check("b", Ok(()), 7.0);
+    for now in [8.0, 10.0, 12.0] {
+        pool.tend(at(now));
+        assert!(keys.iter().all(|key| pool.serves(key, now) == "b"), "after {now} s");
+    }
+}

@@ -131,7 +131,7 @@ impl State {
             _ if record.tier.is_none() || self.is_retired => {
                 (BackendState::Draining, Some("removed".into()))
             }
-            _ if record.drained => (BackendState::Draining, Some("drained".into())),
+            _ if record.drained => (BackendState::Draining, Some("by the operator".into())),
             _ if record.disabled => (BackendState::Down, Some("`down: true` in the file".into())),
             (Verdict::Pending, _) => (BackendState::Down, Some("not checked yet".into())),
             (Verdict::Down, _) => (BackendState::Down, life.reason.clone()),

@@ -33,7 +33,8 @@ pub fn scan<'a>(bytes: &'a [u8], rule: Rule) -> Scan<Line<'a>> {
     token(line, rule).map(|token| Line { token, length: newline + 1 }).into()
 }
 
-fn token<'a>(line: &'a [u8], rule: Rule) -> Option<&'a [u8]> {
+/// `line` is without its end.
+pub fn token<'a>(line: &'a [u8], rule: Rule) -> Option<&'a [u8]> {
     let token = match rule {
         Rule::WholeLine => trim(line),
         Rule::Word(number) => {

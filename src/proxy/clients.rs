@@ -71,6 +71,11 @@ impl Clients {
         live.map(|&(meter, client)| (client, meter)).collect()
     }
 
+    /// Returns the tables, which take a while to free.
+    pub fn forget_rates(&mut self) -> impl Sized + use<> {
+        (std::mem::take(&mut self.meters), std::mem::take(&mut self.expiries))
+    }
+
     fn forget_first(&mut self) {
         if let Some((_, client)) = self.expiries.pop_first() {
             self.meters.remove(&client);

@@ -91,6 +91,8 @@ struct Search {
     ticket: Option<Ticket>,
     /// When the current attempt began.
     dialed_at: Time,
+    /// The length of the PROXY header that leads the client's bytes.
+    header: usize,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -144,7 +146,7 @@ impl Connection {
                 Phase::ProxyHeader => self.read_proxy_header(scratch),
                 Phase::Key => self.read_key(scratch),
                 Phase::Choose => self.choose(waker, scratch.now),
-                Phase::Queued => self.wait_in_queue(waker, scratch.now),
+                Phase::Queued => self.wait_in_queue(scratch),
                 Phase::Dial => self.dial(scratch.now),
                 Phase::Connect => self.connect(scratch),
             };
@@ -161,6 +163,11 @@ impl Connection {
 
     fn listener(&self) -> &Arc<Listener> {
         &self.admission.listener
+    }
+
+    fn pool(&self) -> Option<&Arc<Pool>> {
+        let searched = self.search.as_ref().map(|search| &search.pool);
+        self.lease.as_ref().map(Lease::pool).or(searched)
     }
 
     fn key_bytes(&self) -> Option<&[u8]> {

@@ -85,7 +85,11 @@ impl Listener {
     }
 
     pub fn set_routes(&self, routes: Routes) {
-        self.routes.store(Arc::new(routes));
+        let rate = routes.settings.connect_rate_per_client;
+        // What clients ran up at another rate says nothing of this one.
+        if self.routes.swap(Arc::new(routes)).settings.connect_rate_per_client != rate {
+            let _freed_outside_the_lock = self.state.lock().clients.forget_rates();
+        }
     }
 
     pub fn active(&self) -> u32 {

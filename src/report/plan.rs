@@ -1,45 +1,30 @@
 //! What a change of configuration does. Its fields are those of `plan --json`.
 
+mod words;
+
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
 use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::percent;
-use crate::config::{Backend, Config, Listener, Loaded, Name};
+use super::{Version, percent};
+use crate::config::{Backend, Config, Listener, Name, Pool};
 use crate::placement::Movement;
 use crate::pool::Blueprint;
-use crate::text::{row, table, word};
 
 /// Longer lists are cut in the text, and whole in the JSON.
 const MOST_SHOWN: usize = 12;
 
-/// The names of the fields in which two values differ.
+/// The names of the fields in which two values differ. Those in brackets are compared elsewhere;
+/// one that is not named at all does not compile.
 macro_rules! differing {
-    ($old:expr, $new:expr, $($field:ident)+) => {
+    ($type:ident, $old:expr, $new:expr, $($field:ident)+ [$($other:ident)*]) => {{
+        let $type { $($field: _,)+ $($other: _,)* } = $old;
         [$(($old.$field != $new.$field).then_some(stringify!($field))),+]
             .into_iter()
             .flatten()
             .collect::<Vec<_>>()
-    };
-}
-
-/// A configuration with its layouts built.
-#[derive(Clone)]
-pub struct Version {
-    pub loaded: Arc<Loaded>,
-    pub blueprints: BTreeMap<Name, Blueprint>,
-}
-
-impl Version {
-    /// `previous` gives the blueprint whose layouts a pool may keep.
-    pub fn build(loaded: Loaded, previous: impl Fn(&str) -> Option<Blueprint>) -> Self {
-        let blueprints = loaded.config.pools.iter().map(|(name, settings)| {
-            (name.clone(), Blueprint::new(settings.clone(), previous(name).as_ref()))
-        });
-        Self { blueprints: blueprints.collect(), loaded: Arc::new(loaded) }
-    }
+    }};
 }
 
 #[derive(Serialize)]
@@ -108,14 +93,41 @@ fn pair<'a, T>(
 
 impl Plan {
     pub fn between(old: &Version, new: &Version) -> Self {
+        let mut plan = Self::of_settings(old, new);
+        let rekeyed = plan.compare_clients(old, new);
+        for (name, old, new) in pair(&old.blueprints, &new.blueprints) {
+            let (Some((old, new)), Some(pool)) = (old.zip(new), plan.pools.get_mut(&**name)) else {
+                continue;
+            };
+            if rekeyed.contains(name) {
+                pool.change = Change::Changed;
+            }
+            if let Some(Movement { moved, least, flows }) =
+                movement(old, new, rekeyed.contains(name))
+            {
+                (pool.moved, pool.least) = (moved, least);
+                pool.flows.extend(flows.into_iter().map(|((from, to), share)| Flow {
+                    from,
+                    to,
+                    share,
+                }));
+                pool.flows.sort_by(|a, b| b.share.total_cmp(&a.share));
+            }
+        }
+        plan
+    }
+
+    fn of_settings(old: &Version, new: &Version) -> Self {
         let (before, after) = (&old.loaded.config, &new.loaded.config);
         let mut plan = Self {
             warnings: Vec::new(),
-            settings: differing!(before, after, workers watch shutdown_timeout status_listen log),
+            settings: differing!(
+                Config, before, after, workers watch shutdown_timeout status_listen log
+                [listeners pools]
+            ),
             listeners: BTreeMap::new(),
             pools: BTreeMap::new(),
         };
-        let rekeyed = plan.compare_keys(before, after);
         for (name, old, new) in pair(&before.listeners, &after.listeners) {
             let listener = match (old, new) {
                 (Some(old), Some(new)) => ListenerPlan::between(old, new),
@@ -133,7 +145,7 @@ impl Plan {
                             "pool {name}: THE ALGORITHM CHANGES from {from} to {to}"
                         ));
                     }
-                    PoolPlan::between(old, new, rekeyed.contains(name))
+                    PoolPlan::between(&old.settings, &new.settings)
                 }
                 (Some(_), None) => PoolPlan {
                     change: Change::Removed,
@@ -149,7 +161,9 @@ impl Plan {
     }
 
     /// Warns of listeners whose clients get another key or pool. Returns the pools with new keys.
-    fn compare_keys<'a>(&mut self, before: &Config, after: &'a Config) -> BTreeSet<&'a Name> {
+    fn compare_clients<'a>(&mut self, old: &Version, new: &'a Version) -> BTreeSet<&'a Name> {
+        let (before, after) = (&old.loaded.config, &new.loaded.config);
+        let (pools, mut shares) = ((&old.blueprints, &new.blueprints), BTreeMap::new());
         let mut rekeyed = BTreeSet::new();
         for (name, new) in &after.listeners {
             // A renamed listener is told by its address.
@@ -165,66 +179,70 @@ impl Plan {
                 self.warnings.push(format!("listener {name}: THE KEY CHANGES from {from} to {to}"));
                 rekeyed.extend(new.pools());
             }
-            if let Some((from, to)) =
-                old.pool.as_ref().zip(new.pool.as_ref()).filter(|(a, b)| a != b)
-            {
-                self.warnings
-                    .push(format!("listener {name}: THE POOL CHANGES from {from} to {to}"));
+            let routed = old.sni_routes.keys().chain(new.sni_routes.keys()).map(|it| Some(&*it.0));
+            let mut seen = BTreeSet::new();
+            for host in std::iter::once(None).chain(routed) {
+                let switch = old.pool_for(host).zip(new.pool_for(host));
+                let Some((from, to)) = switch.filter(|it| it.0 != it.1 && seen.insert(*it)) else {
+                    continue;
+                };
+                let is_measured = shares.len() < MOST_SHOWN;
+                let share = shares.entry((from, to)).or_insert_with(|| {
+                    let moved = |it: Option<Movement>| percent(it.map_or(0.0, |it| it.moved));
+                    let hashes = is_measured && pools.1[to].layout().is_some();
+                    hashes.then(|| {
+                        moved(movement(&pools.0[from], &pools.1[to], rekeyed.contains(to)))
+                    })
+                });
+                let whose = host.map(|host| format!(" for {host}")).unwrap_or_default();
+                let share = share.as_ref().map(|it| format!(", and {it} of its keys move"));
+                self.warnings.push(format!(
+                    "listener {name}: THE POOL CHANGES from {from} to {to}{whose}{}",
+                    share.unwrap_or_default()
+                ));
             }
         }
         rekeyed
     }
+}
 
-    pub fn is_empty(&self) -> bool {
-        let listeners = self.listeners.values().map(|listener| listener.change);
-        let mut changes = listeners.chain(self.pools.values().map(|pool| pool.change));
-        self.settings.is_empty() && changes.all(|change| change == Change::Unchanged)
-    }
+/// `None` if no key can move.
+fn movement(old: &Blueprint, new: &Blueprint, rekeyed: bool) -> Option<Movement> {
+    let (before, after) = (&old.settings, &new.settings);
+    let enabled = (before.enabled(), after.enabled());
+    Some(match (old.layout(), new.layout()) {
+        (None, None) => return None,
+        (Some(a), Some(b)) if !rekeyed && Arc::ptr_eq(a, b) && enabled.0 == enabled.1 => {
+            return None;
+        }
+        (Some(a), Some(b)) if !rekeyed => Movement::between((a, &enabled.0), (b, &enabled.1)),
+        _ => Movement::unrelated((&before.members(), &enabled.0), (&after.members(), &enabled.1)),
+    })
 }
 
 impl ListenerPlan {
     fn between(old: &Listener, new: &Listener) -> Self {
         let settings = differing!(
-            old, new, listen socket_mode pool key ipv4_prefix ipv6_prefix first_line preread
-            sni_routes accept_proxy deny allow max_connections max_connections_per_client
-            connect_rate_per_client idle_timeout
+            Listener, old, new, listen socket_mode pool key ipv4_prefix ipv6_prefix first_line
+            preread sni_routes accept_proxy deny allow max_connections max_connections_per_client
+            connect_rate_per_client idle_timeout []
         );
         Self { change: if old == new { Change::Unchanged } else { Change::Changed }, settings }
     }
 }
 
 impl PoolPlan {
-    fn between(old: &Blueprint, new: &Blueprint, rekeyed: bool) -> Self {
-        let (before, after) = (&*old.settings, &*new.settings);
-        if before == after && !rekeyed {
+    fn between(before: &Pool, after: &Pool) -> Self {
+        if before == after {
             return Self::default();
         }
         let settings = differing!(
-            before, after, algorithm virtual_nodes bounded_load sticky connect_timeout tries
+            Pool, before, after, algorithm virtual_nodes bounded_load sticky connect_timeout tries
             retry_budget health_check eject when_all_down on_down drain_timeout slow_start queue
-            send_proxy source resolver
+            send_proxy source resolver [backends]
         );
         let mut plan = Self { change: Change::Changed, settings, ..Self::default() };
         plan.compare_backends(&before.backends, &after.backends);
-
-        let enabled = (before.enabled(), after.enabled());
-        let movement = match (old.layout(), new.layout()) {
-            (None, None) => return plan,
-            (Some(a), Some(b)) if !rekeyed && Arc::ptr_eq(a, b) && enabled.0 == enabled.1 => {
-                return plan;
-            }
-            (Some(a), Some(b)) if !rekeyed => Movement::between((a, &enabled.0), (b, &enabled.1)),
-            _ => {
-                Movement::unrelated((&before.members(), &enabled.0), (&after.members(), &enabled.1))
-            }
-        };
-        (plan.moved, plan.least) = (movement.moved, movement.least);
-        plan.flows = movement
-            .flows
-            .into_iter()
-            .map(|((from, to), share)| Flow { from, to, share })
-            .collect();
-        plan.flows.sort_by(|a, b| b.share.total_cmp(&a.share));
         plan
     }
 
@@ -244,65 +262,10 @@ impl PoolPlan {
                     to: new.weight.0,
                 });
             }
-            let fields = differing!(old, new, address max_connections connect_rate backup down);
+            let fields = differing!(
+                Backend, old, new, address max_connections connect_rate backup down [name weight]
+            );
             self.edited.extend((!fields.is_empty()).then(|| (name.clone(), fields)));
         }
     }
-}
-
-impl fmt::Display for Plan {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.is_empty() {
-            return writeln!(f, "no change: 0% of keys move");
-        }
-        self.warnings.iter().try_for_each(|warning| writeln!(f, "WARNING: {warning}"))?;
-        list(f, "settings changed:", &self.settings)?;
-        for (name, listener) in &self.listeners {
-            match listener.change {
-                Change::Unchanged => {}
-                Change::Changed => {
-                    list(f, &format!("listener {name}: changed"), &listener.settings)?
-                }
-                change => writeln!(f, "listener {name}: {}", word(change))?,
-            }
-        }
-        for (name, pool) in &self.pools {
-            match pool.change {
-                Change::Unchanged => {}
-                Change::Changed => write!(f, "pool {name}: {pool}")?,
-                change => writeln!(f, "pool {name}: {}", word(change))?,
-            }
-        }
-        Ok(())
-    }
-}
-
-impl fmt::Display for PoolPlan {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (moved, least) = (percent(self.moved), percent(self.least));
-        writeln!(f, "{moved} of keys move (the least possible, with even shares, is {least})")?;
-        let reweighted =
-            self.reweighted.iter().map(|it| format!("{} {} -> {}", it.name, it.from, it.to));
-        let edited =
-            self.edited.iter().map(|(name, fields)| format!("{name} ({})", fields.join(", ")));
-        list(f, "  added", &self.added)?;
-        list(f, "  removed", &self.removed)?;
-        list(f, "  reweighted", &reweighted.collect::<Vec<_>>())?;
-        list(f, "  edited", &edited.collect::<Vec<_>>())?;
-        list(f, "  changed", &self.settings)?;
-        let flow = |it: &Flow| row([" ", &it.from, "->", &it.to, &percent(it.share)]);
-        f.write_str(&table(&self.flows.iter().take(MOST_SHOWN).map(flow).collect::<Vec<_>>(), 4))?;
-        match self.flows.len().saturating_sub(MOST_SHOWN) {
-            0 => Ok(()),
-            more => writeln!(f, "   and {more} smaller moves"),
-        }
-    }
-}
-
-fn list(f: &mut fmt::Formatter<'_>, title: &str, items: &[impl fmt::Display]) -> fmt::Result {
-    let mut shown: Vec<_> = items.iter().take(MOST_SHOWN).map(ToString::to_string).collect();
-    shown.extend(
-        (items.len() > MOST_SHOWN).then(|| format!("and {} more", items.len() - MOST_SHOWN)),
-    );
-    if shown.is_empty() { Ok(()) } else { writeln!(f, "{title} {}", shown.join(", ")) }
 }

@@ -92,8 +92,15 @@ fn write_pool(f: &mut fmt::Formatter<'_>, name: &str, pool: &PoolView) -> fmt::R
     let or_dash = |number: Option<u64>| number.map_or("-".into(), |number| number.to_string());
     for (name, backend) in &pool.backends {
         let reason = backend.reason.as_ref().map(|reason| format!(" ({reason})"));
+        let (address, backup) = (backend.address.to_string(), backend.backup.then_some("backup"));
+        let notes: Vec<_> =
+            (address != **name).then_some(&*address).into_iter().chain(backup).collect();
         rows.push(vec![
-            format!("{name}{}", if backend.backup { " (backup)" } else { "" }),
+            if notes.is_empty() {
+                name.to_string()
+            } else {
+                format!("{name} ({})", notes.join(", "))
+            },
             format!("{}{}", word(backend.state), reason.unwrap_or_default()),
             ((backend.weight * 100.0).round() / 100.0).to_string(),
             backend.active.to_string(),

@@ -45,14 +45,27 @@ fn reload_tells_the_truth_after_the_watcher_has_been_first() {
 }
 
 #[test]
-fn reload_refuses_when_it_is_given_another_file() {
+fn a_command_that_names_another_file_changes_nothing() {
     let [a] = backends();
     let (ringway, _) = Ringway::front("", &[a.entry("")], "");
     let other = Site::new("");
-    let error =
-        run(other.command(BINARY).arg("reload").arg("--socket").arg(ringway.path("admin.sock")))
-            .failed();
-    assert!(error.contains("this ringway runs"), "{error}");
+    let ask = |words: &str| {
+        other.run(&format!("--socket {} {words}", ringway.path("admin.sock").display()))
+    };
+    for words in ["reload", "-s stop", "-s quit", "upgrade", "drain app a"] {
+        assert!(ask(words).failed().contains("this ringway runs"), "{words}");
+    }
+    let status = ask("status");
+    assert!(status.err.contains("warning: this ringway runs") && status.ok().contains(" up "));
+}
+
+#[test]
+fn drain_takes_an_address_and_enable_says_if_that_is_not_enough() {
+    let [a, b] = backends();
+    let (ringway, _) = Ringway::front("", &[a.entry(""), b.entry("down: true")], "");
+    assert!(ringway.run("status").ok().contains(&format!("a ({})", a.address())));
+    assert!(ringway.run(&format!("drain app {}", a.address())).ok().starts_with("a is draining"));
+    assert!(ringway.run("enable app b").err.contains("still down: `down: true` in the file"));
 }
 
 #[test]
@@ -66,7 +79,7 @@ fn a_drain_outlives_reloads_until_it_is_enabled() {
     ringway.reload(&one_pool(front, "key: first_line", &entries(&backends), "tries: 2"));
     assert_eq!((ringway.backend("a", "state"), ask(front, &key)), ("draining".into(), "b".into()));
     assert_eq!(ringway.route("--live", std::slice::from_ref(&key)), ["b"]);
-    assert!(ringway.run("status").ok().contains("draining (drained)"));
+    assert!(ringway.run("status").ok().contains("draining (by the operator)"));
 
     std::thread::scope(|scope| {
         let waiter = scope.spawn(|| ringway.run("drain app a --wait").ok());
@@ -152,7 +165,7 @@ fn a_graceful_stop_refuses_new_clients_and_waits_for_the_old() {
     let stops: [fn(&Ringway); 3] = [
         |it| it.process().signal(Signal::TERM),
         |it| it.process().signal(Signal::QUIT),
-        |it| drop(it.run("-s quit").ok()),
+        |it| assert!(it.run("-s quit").ok().contains("up to 30s for 1 connection")),
     ];
     for stop in stops {
         let (mut ringway, front) = Ringway::front("", &[a.entry("")], "");
@@ -177,7 +190,7 @@ fn a_stop_can_be_hurried_or_time_out() {
     let [a] = backends();
     let stops: [fn(&Ringway); 4] = [
         |it| it.process().signal(Signal::INT),
-        |it| drop(it.run("-s stop").ok()),
+        |it| assert!(it.run("-s stop").ok().is_empty() && !it.path("admin.sock").exists()),
         |it| (0..2).for_each(|_| term(it)),
         |it| {
             it.reload(

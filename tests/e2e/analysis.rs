@@ -104,3 +104,56 @@ fn check_warns_of_an_uneven_ring_and_names_a_mend_that_works() {
     let mend = ran.err.split('`').find(|part| part.starts_with("virtual_nodes: ")).unwrap();
     assert_eq!(Site::new(yaml("", names, mend)).run("check").err, "");
 }
+
+#[test]
+fn plan_says_what_another_pool_does_to_a_listeners_keys() {
+    let file = |listener: &str| {
+        format!(
+            "listeners: {{app: {{listen: 1, key: sni, {listener}}}}}\n\
+             pools: {{old: {{backends: [a:1, b:1]}}, same: {{backends: [b:1, a:1]}}, other: {{backends: [c:1]}}}}"
+        )
+    };
+    let site = Site::new(file("pool: old"));
+    std::fs::write(site.path("new.yaml"), file("pool: same, sni_routes: {x.test: other}")).unwrap();
+    let text = site.run("plan balancer.yaml new.yaml").ok();
+    for warning in ["from old to same, and 0.0% of", "from old to other for x.test, and 100.0% of"]
+    {
+        assert!(text.contains(warning), "{text}");
+    }
+}
+
+#[test]
+fn ring_is_not_slowed_by_a_backend_that_has_nearly_all_the_points() {
+    let site = Site::new(yaml("", "a/weight=20000 b", "algorithm: nginx"));
+    let text = crate::check::run_capped(&site, "ring -c balancer.yaml").ok();
+    assert!(text.contains("b 100.0%") && text.contains("a 100.0%"), "{text}");
+}
+
+#[test]
+fn route_makes_keys_as_a_listener_does() {
+    let site = Site::new(
+        "listeners:
+  ip: {listen: 1, pool: many}
+  line: {listen: 2, pool: lines, key: first_line, first_line: {field: 2}}
+  tls: {listen: 3, key: sni, sni_routes: {x.test: x, y.test: y}}
+pools:
+  many: &many {backends: [a:1, b:1, c:1, d:1, e:1, f:1, g:1, h:1]}
+  lines: *many
+  x: {backends: [x:1]}
+  y: {backends: [y:1]}",
+    );
+    let route =
+        |flags, key: fn(u8) -> String| site.route(flags, &(1..20).map(key).collect::<Vec<_>>());
+    assert_eq!(
+        route("--pool many", |n| format!("::FFFF:10.0.0.{n}")),
+        route("--pool many", |n| format!("10.0.0.{n}"))
+    );
+    assert_eq!(
+        route("--listener line", |n| format!("HELLO sensor-{n} v2")),
+        route("--pool lines", |n| format!("sensor-{n}"))
+    );
+    assert_eq!(
+        site.run("route --listener tls Y.test x.test z.test").out,
+        "Y.test\ty:1\nx.test\tx:1\nz.test\t-\n"
+    );
+}

@@ -117,6 +117,22 @@ fn each_fault_is_named_at_its_place() {
         ("queue: off", "source: '::1'", "15:19", "of the same family"),
         ("queue: off", "health_check: {http: /, send: x}", "13:20", "a probe of its own"),
         ("watch: true", "status_listen: 127.0.0.1:7000", "5:13", "already used by `status_listen`"),
+        ("idle_timeout:", "proxy_timeout:", "8:5", "here that is a listener's `idle_timeout`"),
+        ("first_line", "$remote_addr", "7:10", "here that is `key: client_ip`"),
+        ("90m", "0", "8:19", "for none, write `off`"),
+        ("weight: 2, down: true", "weight: 0", "15:43", "write `down: true`"),
+        ("idle_timeout: 90m", "deny: all", "8:11", "`allow` refuses all others"),
+        ("queue: off", "bounded_load: 1.5", "13:19", "write `{factor: 1.5}`"),
+        ("queue: off", "eject.for: 1s", "13:5", "write `eject: {for: ...}`"),
+        (backends, "    backends: [127.0.0.1:1 weight=2]\n", "14:16", "a backend with settings"),
+        (backends, "    backends: [7101]\n", "14:16", "has no host"),
+        (
+            backends,
+            "    backends:\n    - a:1\n      weight: 2\n",
+            "16:13",
+            "`- address: HOST:PORT`",
+        ),
+        (CLEAN, "stream {\n  server { listen 1; }\n}\n", "1:1", "`ringway import nginx FILE`"),
         ("pools:", "---\npools:", "9:1", "more than one document"),
     ];
     for (from, to, place, cause) in cases {
@@ -149,9 +165,18 @@ fn a_value_in_another_encoding_is_refused_and_control_characters_stay_off_the_te
 }
 
 #[test]
-fn a_setting_without_effect_draws_a_warning() {
-    let ran = Site::new(edited("queue: off", "virtual_nodes: 10")).run("check");
-    assert!(ran.code == Some(0) && ran.err.contains("`virtual_nodes` has no effect"), "{ran:?}");
+fn a_setting_that_cannot_do_what_was_meant_draws_a_warning() {
+    let cases = [
+        ("queue: off", "virtual_nodes: 10", "`virtual_nodes` has no effect"),
+        ("queue: off", "queue: {size: 10}", "`queue` has no effect"),
+        ("queue: off", "resolver: 127.0.0.1", "`resolver` has no effect"),
+        ("queue: off", r"health_check: {send: 'PING\r\n'}", "only double quotes"),
+        ("key: first_line", "sni_routes: {default: app}", "write `pool: NAME`"),
+    ];
+    for (from, to, warning) in cases {
+        let ran = Site::new(edited(from, to)).run("check balancer.yaml");
+        assert!(ran.code == Some(0) && ran.err.contains(warning), "{ran:?}");
+    }
 }
 
 #[test]

@@ -4,16 +4,22 @@ use std::collections::{BTreeSet, HashMap};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 
-use hickory_resolver::proto::op::{Message, ResponseCode};
+use hickory_resolver::proto::op::{Message, Query, ResponseCode};
 use hickory_resolver::proto::rr::rdata::SRV;
 use hickory_resolver::proto::rr::{RData, Record};
 
 use crate::support::*;
 
-/// Each name's records, with a TTL of one second. An empty list is a server failure.
+/// Each name's records, with a TTL of one second. An empty list is a server failure, and so is
+/// the address 0.0.0.0, for IPv4 alone.
 struct Dns {
     address: SocketAddr,
     zone: Arc<Mutex<HashMap<String, Vec<RData>>>>,
+}
+
+fn fails(record: &RData, query: &Query) -> bool {
+    record.record_type() == query.query_type()
+        && record.ip_addr().is_some_and(|ip| ip.is_unspecified())
 }
 
 impl Dns {
@@ -28,7 +34,9 @@ impl Dns {
                 let query = message.queries[0].clone();
                 match zone.lock().unwrap().get(&query.name().to_ascii().to_lowercase()) {
                     None => message.metadata.response_code = ResponseCode::NXDomain,
-                    Some(records) if records.is_empty() => {
+                    Some(records)
+                        if records.is_empty() || records.iter().any(|it| fails(it, &query)) =>
+                    {
                         message.metadata.response_code = ResponseCode::ServFail
                     }
                     Some(records) => {
@@ -169,4 +177,16 @@ fn a_name_that_leads_back_to_its_listener_is_refused() {
     let site =
         Site::new(one_pool(front.port(), "", &[backend], &format!("resolver: {}", dns.address)));
     assert!(site.run("").failed().contains("leads back to listener `app`"));
+}
+
+#[test]
+fn a_family_whose_query_fails_keeps_its_addresses_and_one_that_has_gone_does_not() {
+    let (dns, ([v4, _, v6], port)) = (Dns::start(), fleet());
+    dns.point("app.test", &[&v4]);
+    let (ringway, _) = dns.front(&[format!("{{address: \"app.test:{port}\", name: app}}")]);
+    dns.set("app.test", [IpAddr::from([0; 4]).into(), v6.address().ip().into()]);
+    ringway.wait_for_backend("app/::1", "state", "up");
+    assert_eq!(ringway.backend("app/127.0.0.2", "state"), "up");
+    dns.point("app.test", &[&v6]);
+    ringway.wait_for_backend("app", "address", v6.address().to_string());
 }

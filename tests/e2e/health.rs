@@ -259,3 +259,19 @@ fn clients_and_checks_connect_from_the_source_addresses() {
         (0..45).map(|_| listener.accept().unwrap().1.ip().to_string()).collect();
     assert_eq!(Vec::from_iter(sources), ["127.0.0.5", "127.0.0.6"]);
 }
+
+#[test]
+fn on_down_close_sends_a_client_that_is_still_connecting_to_another_backend() {
+    let (hole, (checks, address)) = (BlackHole::new(), server());
+    let check = format!("health_check: {{{QUICK}, fall: 1, port: {}, expect: ok}}", address.port());
+    let pool = format!("connect_timeout: 1h, on_down: close, {check}");
+    let spare =
+        Backend::at("b", (std::net::Ipv4Addr::new(127, 0, 0, 2), free_address().port()).into());
+    let _unanswered = TcpListener::bind((spare.address().ip(), address.port())).unwrap();
+    let (ringway, front) =
+        Ringway::front("", &[hole.entry("a"), spare.entry("backup: true")], &pool);
+    let (check, mut client) = (accept(&checks), connect(front));
+    ringway.wait_for_backend("a", "active", 1);
+    drop(check);
+    assert_eq!(client.line(), "b");
+}

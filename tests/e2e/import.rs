@@ -141,6 +141,8 @@ fn a_rule_that_cannot_be_read_closes_the_listener() {
         "allow example.org;",
         "include missing.rules;",
         "include /no/such/*.conf;",
+        "include *.rules;",
+        "allow ::ffff:10.0.0.0/104; deny all;",
         "js_access check;",
     ] {
         let (result, ran) =
@@ -177,6 +179,9 @@ fn proxy_protocol_and_ipv6_listeners_let_in_nobody_new() {
         [&json!(["10.0.0.0/8"]), &Value::Null]
     );
     assert_eq!(listener("listen [::]:1; proxy_pass 127.0.0.1:2;")["deny"], json!(["0.0.0.0/0"]));
+    let dual = "listen [::]:1 ipv6only=off; proxy_pass 127.0.0.1:2; allow 2001:db8::/32;";
+    assert_eq!(listener(&format!("{dual} deny ::/3;"))["deny"], json!(["::/3", "0.0.0.0/0"]));
+    assert_eq!(listener(&format!("{dual} deny 3000::/4;"))["deny"], json!(["3000::/4"]));
     assert_eq!(listener("listen [::]:1; listen 1; proxy_pass 127.0.0.1:2;")["deny"], Value::Null);
 }
 
@@ -219,4 +224,20 @@ fn broken_or_endless_input_is_refused_clearly() {
         let error = run_capped(&Site::new::<String>(text), "import nginx balancer.yaml").failed();
         assert!(error.contains(cause), "{cause}: {error:.1000}");
     }
+}
+
+#[test]
+fn what_is_left_out_does_not_fall_to_something_more_open() {
+    let (result, ran) = import(
+        "server { listen 127.0.0.2:1; deny all; return ''; } server { listen 1; proxy_pass 127.0.0.1:2; }",
+    );
+    let closed = &result["listeners"]["closed_1"];
+    assert_eq!([&closed["listen"][0], &closed["deny"][0]], ["127.0.0.2:1", "0.0.0.0/0"]);
+    assert!(ran.code == Some(1) && ran.out.starts_with("# A DRAFT"));
+
+    let (result, ran) = import(
+        "map $ssl_preread_server_name $to { admin.test ''; default 127.0.0.1:2; }
+         server { listen 1; ssl_preread on; proxy_pass $to; }",
+    );
+    assert!(result.is_null() && ran.failed().contains("a route cannot refuse a name"));
 }

@@ -131,3 +131,29 @@ fn repeats_are_limited() {
     ringway.wait_for_log("cannot connect");
     assert!(ringway.log().lines().count() < 50, "{}", ringway.log());
 }
+
+#[test]
+fn a_stalled_reader_does_not_hold_up_the_log_that_replaces_it() {
+    let ([a], front, site) = (backends(), free_address(), Site::new(""));
+    let yaml = |log| format!("{}log: {{access: {log}}}\n", one_pool(front, "", &[a.entry("")], ""));
+    rustix::fs::mkfifoat(rustix::fs::CWD, site.path("pipe"), 0o600.into()).unwrap();
+    let reader = fs::File::options().read(true).write(true).open(site.path("pipe")).unwrap();
+    let room = rustix::pipe::fcntl_setpipe_size(&reader, 4096).unwrap();
+    fs::write(site.file(), with_defaults(&yaml("pipe"))).unwrap();
+    let ringway = Ringway::start_with(site, |_| {});
+    (0..room / 50).for_each(|_| reset(hold(front, "key").1));
+    ringway.wait_until("/pools/app/active", 0);
+
+    ringway.reload(&yaml("access.log"));
+    ask(front, "key");
+    assert!(access_lines(&ringway, "access.log", 1)[0].contains("backend=a"));
+}
+
+#[test]
+fn a_reload_logs_what_it_changed() {
+    let [a, b] = backends();
+    let (ringway, front) = Ringway::front("", &[a.entry("")], "");
+    ringway.write(&one_pool(front, "idle_timeout: 1m", &[b.entry("")], ""));
+    ringway.process().signal(Signal::HUP);
+    ringway.wait_for_log("listener app: changed idle_timeout; pool app: added b removed a");
+}

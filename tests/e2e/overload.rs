@@ -123,3 +123,32 @@ fn in_a_slow_start_each_key_comes_back_once() {
         !before.contains(&false)
     });
 }
+
+#[test]
+fn a_waiter_that_leaves_without_a_word_gives_up_its_place() {
+    let [a] = backends();
+    let pool = "queue: {timeout: 1m}, health_check: off";
+    let (ringway, front) = Ringway::front("", &[a.entry("max_connections: 1")], pool);
+    let (held, silent, mut finished) = (hold(front, "first"), connect(front), send(front, "all\n"));
+    ringway.wait_until("/pools/app/queue", 2);
+    finished.shutdown(std::net::Shutdown::Write).unwrap();
+    drop(silent);
+    ringway.wait_until("/pools/app/queue", 1);
+    drop(held);
+    assert_eq!((finished.rest(), a.accepted()), (b"a\nall\n".to_vec(), 2));
+}
+
+#[test]
+fn a_raised_rate_applies_at_once() {
+    let [a] = backends();
+    let front = free_address();
+    let yaml = |rate: &str| {
+        let backend = a.entry(&format!("connect_rate: {rate}"));
+        one_pool(front, &format!("connect_rate_per_client: {rate}"), &[backend], "")
+    };
+    let ringway = Ringway::start(&yaml("1/h"));
+    assert_eq!(ask(front, "first"), "a");
+    connect(front).assert_closed();
+    ringway.reload(&yaml("1000/s"));
+    assert_eq!(ask(front, "second"), "a");
+}

@@ -162,3 +162,23 @@ fn checks_send_a_header_too_except_to_a_separate_port() {
     let _third = start("v1", &format!("port: {}", separate.port()));
     assert_eq!(accept(&other).line(), "hi");
 }
+
+#[test]
+fn a_client_that_waits_through_a_reload_gets_the_header_of_the_new_settings() {
+    for (before, after) in [("v1", "off"), ("off", "v1"), ("v2", "v1")] {
+        let (hole, [a]) = (BlackHole::new(), backends());
+        let pool = |version| {
+            format!(
+                "send_proxy: {version}, health_check: off, connect_timeout: 1h, drain_timeout: 0s"
+            )
+        };
+        let (ringway, front) = Ringway::front("", &[hole.entry("hole")], &pool(before));
+        let mut client = send(front, "hello\n");
+        ringway.wait_for_backend("hole", "active", 1);
+        ringway.upgrade();
+        ringway.reload(&one_pool(front, "", &[a.entry("")], &pool(after)));
+        assert_eq!(client.line(), "a");
+        assert!(after == "off" || client.line().starts_with("PROXY TCP4 127.0.0.1 "));
+        assert_eq!(client.line(), "hello");
+    }
+}

@@ -318,3 +318,20 @@ fn every_kind_of_socket_works_on_both_sides() {
         });
     }
 }
+
+#[test]
+fn a_download_that_only_the_kernel_is_still_passing_on_is_not_idle() {
+    let wire = Wire::new("idle_timeout: 2s", "");
+    let client = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+    client.set_recv_buffer_size(4096).unwrap();
+    client.set_read_timeout(Some(PATIENCE)).unwrap();
+    client.connect(&wire.front.into()).unwrap();
+    let (mut client, mut backend) = (TcpStream::from(client), accept(&wire.back));
+    backend.put([0; 40 * 2048]);
+    for _ in 0..40 {
+        client.exactly(2048);
+        sleep(Duration::from_millis(100));
+    }
+    client.put("thanks\n");
+    assert_eq!(backend.line(), "thanks");
+}

@@ -3,6 +3,7 @@
 use std::fs;
 use std::os::unix::net::{UnixListener, UnixStream};
 
+use rustix::process::{Resource, Rlimit, prlimit};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::health::QUICK;
@@ -162,4 +163,44 @@ fn a_configuration_that_becomes_a_pipe_does_not_hang_a_reload() {
     rustix::fs::mkfifoat(rustix::fs::CWD, ringway.file(), rustix::fs::Mode::RWXU).unwrap();
     assert!(ringway.run("reload").failed().contains("not a regular file"));
     assert_eq!(connect(front).line(), "a");
+}
+
+#[test]
+fn at_the_limit_on_descriptors_commands_work_and_whoever_is_let_in_is_served() {
+    let ([a], front) = (backends(), free_address());
+    let ringway = Ringway::start(&(one_pool(front, "", &[a.entry("")], "") + "workers: 1\n"));
+    // The process that takes over starts with this limit, and cannot raise it.
+    let limit = Rlimit { current: Some(201), maximum: Some(201) };
+    prlimit(Some(ringway.process().id()), Resource::Nofile, limit).unwrap();
+    ringway.upgrade();
+    let mut clients: Vec<_> = (0..200).map(|_| connect(front)).collect();
+    ringway.wait_for_log("cannot accept");
+    ringway.run("reload").ok();
+    assert!(clients.drain(..).all(|mut client| client.line() == "a"));
+    assert_eq!(ringway.get("/listeners/app/connect_failures"), 0);
+}
+
+#[test]
+fn a_unix_backend_that_never_answers_stays_down_when_its_backlog_fills() {
+    let folder = Site::new("");
+    let (path, socket) =
+        (folder.path("back.sock"), Socket::new(Domain::UNIX, Type::STREAM, None).unwrap());
+    socket.bind(&SockAddr::unix(&path).unwrap()).unwrap();
+    socket.listen(0).unwrap();
+    let members = [format!("{{address: \"unix:{}\", name: a}}", path.display())];
+    let pool = "health_check: {interval: 20ms, timeout: 20ms, rise: 1, expect: hello}";
+    let (ringway, _) = Ringway::front("", &members, pool);
+    wait_for("checks to fail", || ringway.backend("a", "check_failures").as_u64() > Some(5));
+    assert!(!ringway.log().contains("backend up"));
+}
+
+#[test]
+fn a_reload_puts_back_a_unix_socket_whose_path_was_deleted() {
+    let ([a], folder) = (backends(), Site::new(""));
+    let path = folder.path("front.sock");
+    let ringway =
+        Ringway::start(&one_pool(format!("unix:{}", path.display()), "", &[a.entry("")], ""));
+    fs::remove_file(&path).unwrap();
+    ringway.run("reload").ok();
+    assert_eq!(UnixStream::connect(&path).unwrap().line(), "a");
 }

@@ -124,3 +124,20 @@ fn with_watch_off_a_save_waits_for_a_reload() {
     ringway.write(&(one_pool(front, "", &[a.entry("")], "") + "watch: true\n"));
     ringway.wait_until("/generation", 3);
 }
+
+#[test]
+fn saved_and_then_given_a_time() {
+    use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT, utimensat};
+    let ([first, a, b], front) = (backends(), free_address());
+    let ringway = Ringway::start_with(Site::new(yaml(front, &[first])), |_| {});
+    for backend in [a, b] {
+        ringway.process().while_stopped(|| {
+            fs::write(ringway.file(), yaml(front, std::slice::from_ref(&backend))).unwrap();
+            let [last_access, last_modification] =
+                [UTIME_OMIT, 0].map(|tv_nsec| Timespec { tv_sec: 1, tv_nsec });
+            let times = Timestamps { last_access, last_modification };
+            utimensat(CWD, ringway.file(), &times, AtFlags::empty()).unwrap();
+        });
+        ringway.wait_for_backend(&backend.name, "state", "up");
+    }
+}

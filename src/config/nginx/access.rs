@@ -1,5 +1,7 @@
 //! nginx's `allow` and `deny`, where the first match decides, as two lists in which `deny` wins.
 
+use std::net::{IpAddr, Ipv4Addr};
+
 use ipnet::IpNet;
 
 use super::Notes;
@@ -30,12 +32,14 @@ impl Rules {
         let mut rules = Self::default();
         for (index, &rule) in directives.iter().enumerate() {
             let is_allow = rule.name == "allow";
-            match (&rule.args[..], rule.arg(0).parse()) {
+            // nginx does not take a mapped network for its IPv4 one, as ringway does.
+            let is_mapped = |it: &Network| rule.arg(0).contains(':') && it.is_ipv4();
+            match (&rule.args[..], rule.arg(0).parse().ok().filter(|it| !is_mapped(it))) {
                 ([all], _) if all == "all" && is_allow => break,
                 ([all], _) if all == "all" && rules.allow.is_empty() => return Self::closed(),
                 ([all], _) if all == "all" => return rules,
-                ([_], Ok(network)) if is_allow => rules.allow.push(network),
-                ([_], Ok(network)) if index * rules.allow.len() < MOST_WORK => {
+                ([_], Some(network)) if is_allow => rules.allow.push(network),
+                ([_], Some(network)) if index * rules.allow.len() < MOST_WORK => {
                     rules.deny.extend(without(network, &rules.allow));
                 }
                 _ => {
@@ -49,6 +53,14 @@ impl Rules {
         }
         // With no `deny all`, the allows were only exceptions, and are out of the denies already.
         Self { allow: Vec::new(), ..rules }
+    }
+
+    /// With only IPv6 rules, nginx holds the IPv4 clients of a dual-stack socket to those.
+    pub fn deny_mapped(&self, directives: &[&Directive]) -> bool {
+        let is_ipv4 = |it: &&Directive| it.arg(0) == "all" || !it.arg(0).contains(':');
+        let mapped = IpAddr::V6(Ipv4Addr::UNSPECIFIED.to_ipv6_mapped());
+        let covers = |it: &Network| matches!(it, Network::Ip(network) if network.contains(&mapped));
+        !directives.iter().any(is_ipv4) && self.deny.iter().any(covers)
     }
 
     /// The one list of all who are let in.

@@ -19,7 +19,8 @@ impl Server<'_, '_> {
         listener: &mut Map<String, Value>,
         notes: &mut Notes,
     ) {
-        let mut rules = Rules::translate(&self.all(&["allow", "deny"]), notes);
+        let written = self.all(&["allow", "deny"]);
+        let mut rules = Rules::translate(&written, notes);
         if self.has_unknown_guard() {
             rules = Rules::closed();
         }
@@ -35,8 +36,9 @@ impl Server<'_, '_> {
         let widened = sockets
             .iter()
             .any(|it| it.is_ipv6_only && it.endpoint.tcp().is_some_and(|at| !has_ipv4(at.port())));
+        let is_dual_stack = sockets.iter().any(|it| it.is_wide_ipv6() && !it.is_ipv6_only);
         let mut peers = Rules::default();
-        if widened {
+        if widened || is_dual_stack && rules.deny_mapped(&written) {
             peers.deny.extend(access::everyone().first());
             if sockets.iter().any(|it| it.endpoint.tcp().is_some_and(|at| at.is_ipv4())) {
                 notes.error(self.block, "`[::]` would take IPv4 clients too, so all of those are denied; list IPv6 addresses instead");

@@ -10,6 +10,8 @@ const MOST_TEXT: usize = 32 << 20;
 
 pub struct Includes<'a> {
     folder: Option<&'a Path>,
+    /// Relative paths start at the folder of nginx's main file, and this is that file.
+    is_main: bool,
     files: usize,
     bytes: usize,
     /// Blocks and files that are open.
@@ -17,8 +19,8 @@ pub struct Includes<'a> {
 }
 
 impl<'a> Includes<'a> {
-    pub fn new(folder: Option<&'a Path>) -> Self {
-        Self { folder, files: 0, bytes: 0, depth: 0 }
+    pub fn new(folder: Option<&'a Path>, is_main: bool) -> Self {
+        Self { folder, is_main, files: 0, bytes: 0, depth: 0 }
     }
 
     /// Blocks named in `skipped` are dropped unread.
@@ -78,11 +80,14 @@ impl<'a> Includes<'a> {
         // copied from another machine, and that its rules were left behind.
         let fixed = pattern[..wildcard].rfind('/').map_or("", |slash| &pattern[..=slash]);
         Path::new(".").join(folder).join(fixed).read_dir().ok()?;
+        let is_anchored = self.is_main || pattern.starts_with('/');
         let base = glob::Pattern::escape(folder.to_str()?);
         let pattern = Path::new(&base).join(pattern.replace("**", "*"));
         let options =
             glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
         let found = glob::glob_with(pattern.to_str()?, options).ok()?;
-        found.take(MOST_FILES + 1).map(Result::ok).collect()
+        let found: Vec<_> = found.take(MOST_FILES + 1).map(Result::ok).collect::<Option<_>>()?;
+        // So does no match in a folder that is only a guess.
+        (is_anchored || !found.is_empty()).then_some(found)
     }
 }

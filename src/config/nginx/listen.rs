@@ -17,6 +17,12 @@ pub struct Socket {
     pub is_ipv6_only: bool,
 }
 
+impl Socket {
+    pub fn is_wide_ipv6(&self) -> bool {
+        self.endpoint.tcp().is_some_and(|at| at.is_ipv6() && at.ip().is_unspecified())
+    }
+}
+
 pub fn sockets(listen: &Directive, notes: &mut Notes) -> Vec<Socket> {
     let (mut expects_header, mut ipv6_only) = (false, true);
     for parameter in listen.args.iter().skip(1) {
@@ -42,8 +48,8 @@ pub fn sockets(listen: &Directive, notes: &mut Notes) -> Vec<Socket> {
         }
     }
     let socket = |endpoint: Endpoint| {
-        let is_wide = endpoint.tcp().is_some_and(|at| at.is_ipv6() && at.ip().is_unspecified());
-        Socket { endpoint, expects_header, is_ipv6_only: is_wide && ipv6_only }
+        let socket = Socket { endpoint, expects_header, is_ipv6_only: false };
+        Socket { is_ipv6_only: ipv6_only && socket.is_wide_ipv6(), ..socket }
     };
     match endpoints(listen.arg(0)) {
         Ok(endpoints) => endpoints.into_iter().map(socket).collect(),
@@ -55,7 +61,7 @@ pub fn sockets(listen: &Directive, notes: &mut Notes) -> Vec<Socket> {
     }
 }
 
-fn endpoints(text: &str) -> Result<Vec<Endpoint>, String> {
+pub fn endpoints(text: &str) -> Result<Vec<Endpoint>, String> {
     let parse = |text: &str| text.parse::<Listen>().map(|listen| listen.0);
     if text.starts_with("unix:") {
         return Ok(vec![parse(text)?]);

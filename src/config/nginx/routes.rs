@@ -47,6 +47,14 @@ pub fn routes<'a>(
         );
         routes.by_name.clear();
     }
+    // An empty target is how a map refuses a name, which here would go to another route.
+    let has_wildcard = routes.by_name.iter().any(|(name, ..)| name.starts_with('*'));
+    let is_covered = |name: &str| routes.default.is_some() || has_wildcard && !name.is_empty();
+    let refuses = |it: &&Directive| it.name != "default" && it.args == [""] && is_covered(&it.name);
+    if let Some(entry) = map.block.iter().find(refuses) {
+        notes.error(entry, "its server is left out: a route cannot refuse a name");
+        return None;
+    }
     if routes.default.is_none() && routes.by_name.is_empty() {
         notes.error(pass, "this server is left out: its map leads nowhere");
         return None;

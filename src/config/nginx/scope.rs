@@ -30,9 +30,7 @@ const TRANSLATED: [&str; 16] = [
 
 /// Directives whose loss changes nothing that a client or a backend sees. Those of TLS and UDP
 /// matter only with a `listen` or `proxy_ssl`, which has its own note.
-const HARMLESS: [&str; 17] = [
-    "access_log",
-    "error_log",
+const HARMLESS: [&str; 15] = [
     "geo",
     "limit_conn_log_level",
     "log_format",
@@ -64,6 +62,9 @@ pub fn review(block: &[Directive], expected: &[&str], notes: &mut Notes) {
                 it,
                 "cannot read this file; it may hold rules, so its servers deny everyone",
             ),
+            ("access_log" | "error_log", _) => {
+                notes.warn(it, format!("{name} is left out; the key `log` takes its place"));
+            }
             _ if may_guard(it) => {
                 notes.error(it, format!("{name} has no counterpart, so its servers deny everyone"))
             }

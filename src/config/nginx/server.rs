@@ -38,6 +38,10 @@ pub fn translate<'a>(
     let listener = |sockets: Vec<Socket>| {
         let addresses: Vec<_> = sockets.iter().map(|it| it.endpoint.to_string()).collect();
         let mut listener = Map::from_iter([("listen".into(), json!(addresses))]);
+        if sockets.iter().any(|it| it.endpoint.tcp().is_none()) {
+            // nginx lets every user connect.
+            listener.insert("socket_mode".into(), "0666".into());
+        }
         listener.extend(common.clone());
         server.clients(&sockets, hashes.as_deref(), is_split, &mut listener, notes);
         let port = sockets[0].endpoint.tcp().map(|address| address.port());

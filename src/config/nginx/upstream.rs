@@ -155,6 +155,7 @@ impl Upstream {
                     set("address", format!("srv:{text}.{}", server.arg(0)).into())
                 }
                 "service" => set("address", format!("srv:_{text}._tcp.{}", server.arg(0)).into()),
+                "server" => return Err("a `;` is missing".into()),
                 _ => notes.error(server, format!("{} has no counterpart", quoted(name))),
             }
         }

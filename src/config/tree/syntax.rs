@@ -77,6 +77,11 @@ pub fn explain(text: &str, error: &serde_yaml::Error) -> Problem {
         (message.contains("repetition limit"), "aliases expand to too much"),
         (message.contains("an alias"), "a value that starts with `*` needs quotes"),
         (content.contains('\u{A0}'), "this line has a non-breaking space"),
+        (
+            message.contains("mapping values are not allowed"),
+            "check the indentation; a backend with settings starts with `- address: HOST:PORT`",
+        ),
+        (message.contains("expected ':'"), "the entry above may lack its `- ` or its `: `"),
     ];
     let hint = hints.into_iter().find_map(|(applies, hint)| applies.then_some(hint));
     hint.into_iter().fold(problem, Problem::help)

@@ -3,33 +3,48 @@
 use std::io::{self, BufRead, BufReader, IsTerminal, Write};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 
-use super::{Request, Response, place};
+use super::{Envelope, Request, Response, place};
 use crate::dial;
 
 /// A running balancer says something every second.
 const PATIENCE: Duration = Duration::from_secs(60);
+const STOP_PATIENCE: Duration = Duration::from_secs(5);
 /// An upgrade ends the exchanges that it finds; the new process is then asked.
 const MOST_ATTEMPTS: usize = 5;
 
 pub struct Client {
     /// `None` for the default places.
     pub socket: Option<PathBuf>,
+    /// The file that the balancer is expected to be running.
+    pub file: Option<PathBuf>,
 }
 
 impl Client {
     /// Writes the reply to `output` as it comes.
     pub fn call(&self, request: &Request, output: &mut impl Write) -> Result<()> {
         let may_repeat = !matches!(request, Request::Upgrade | Request::Stop { .. });
+        let file = self.file.as_deref().map(std::path::absolute).transpose()?;
+        let envelope = Envelope { file, request: request.clone() };
         for _ in 0..if may_repeat { MOST_ATTEMPTS } else { 1 } {
-            if exchange(self.connect()?, request, output)? {
+            if exchange(self.connect()?, &envelope, output)? {
                 return Ok(());
             }
         }
         bail!("ringway closed the admin socket without an answer")
+    }
+
+    /// Stops the balancer at once, and waits until its ports are free: the admin socket goes last.
+    pub fn stop(&self) -> Result<()> {
+        self.call(&Request::Stop { graceful: false }, &mut io::stdout())?;
+        let started = Instant::now();
+        while self.connect().is_ok() && started.elapsed() < STOP_PATIENCE {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        Ok(())
     }
 
     pub fn fetch(&self, request: &Request) -> Result<String> {
@@ -61,7 +76,7 @@ impl Client {
 }
 
 /// Returns whether the reply came to its end.
-fn exchange(mut stream: UnixStream, request: &Request, output: &mut impl Write) -> Result<bool> {
+fn exchange(mut stream: UnixStream, request: &Envelope, output: &mut impl Write) -> Result<bool> {
     stream.set_read_timeout(Some(PATIENCE))?;
     // A refusal may be waiting behind a failed write, so that is no reason not to read.
     stream.write_all((serde_json::to_string(request)? + "\n").as_bytes()).ok();

@@ -1,56 +1,28 @@
 //! What each request does.
 
 use std::path::{Path, PathBuf};
-use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use tokio::io::AsyncWriteExt;
-use tokio::net::UnixStream;
+use humantime::format_duration;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::info;
 
-use super::{Request, Response};
+use super::session::{Session, TICK};
+use super::{Envelope, Request, Response};
 use crate::clock::Time;
+use crate::config::Source;
 use crate::control::event::{Applied, Event, Manner, Reply};
-use crate::pool::Pool;
+use crate::pool::{BackendState, Pool};
 use crate::proxy::Workers;
 use crate::report::{Plan, Shared, Status};
-use crate::text::{count, quoted, suggest};
+use crate::text::{count, quoted, suggest, word};
 
-/// Between lines of progress. They also show when the caller has gone.
-const TICK: Duration = Duration::from_millis(250);
-const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long `reload` waits for added backends to be checked, and so to take their keys.
 const FIRST_CHECK_WAIT: Duration = Duration::from_millis(1500);
-
-pub struct Session(pub UnixStream);
-
-impl Session {
-    pub(super) async fn send(&mut self, response: Response) -> Result<()> {
-        let line = serde_json::to_string(&response)? + "\n";
-        Ok(timeout(WRITE_TIMEOUT, self.0.write_all(line.as_bytes())).await??)
-    }
-
-    async fn say(&mut self, line: String) -> Result<()> {
-        self.send(Response::Output(line + "\n")).await
-    }
-
-    /// Awaits `work`, showing `progress` if it takes a while.
-    async fn during<T>(&mut self, progress: &str, work: impl Future<Output = T>) -> Result<T> {
-        let (mut work, started) = (pin!(work), Instant::now());
-        loop {
-            if let Ok(result) = timeout(TICK, &mut work).await {
-                return Ok(result);
-            }
-            self.send(Response::Progress(format!("{progress} ({}s)", started.elapsed().as_secs())))
-                .await?;
-        }
-    }
-}
 
 pub struct Commands {
     pub file: PathBuf,
@@ -61,21 +33,27 @@ pub struct Commands {
 }
 
 impl Commands {
-    pub async fn run(&self, request: Request, session: &mut Session) -> Result<()> {
-        let running = self.running.load_full();
-        match request {
-            Request::Reload { file } => self.reload(file.as_deref(), session).await,
-            Request::Upgrade => {
-                ensure!(!self.is_upgrading.swap(true, Relaxed), "an upgrade is already under way");
-                let upgrade = self.ask(|reply| Event::Upgrade(Some(reply)));
-                let pid = session.during("upgrading", upgrade).await??;
-                session
-                    .say(format!("upgraded: pid {} handed over to pid {pid}", std::process::id()))
-                    .await
+    pub async fn run(&self, envelope: Envelope, session: &mut Session) -> Result<()> {
+        let (Envelope { file, request }, running) = (envelope, self.running.load_full());
+        // `-c` may be meant to choose among several balancers, as it does for nginx.
+        if let Some(mismatch) = file.and_then(|file| self.mismatch(&file)) {
+            match request {
+                Request::Status { .. } | Request::Config => session.warn(mismatch).await?,
+                Request::Route { .. } => {}
+                _ => bail!("{mismatch}; choose another with `--socket PATH`"),
             }
+        }
+        match request {
+            Request::Reload => self.reload(session).await,
+            Request::Upgrade => self.upgrade(session).await,
             Request::Reopen => session.during("reopening", self.ask(Event::Reopen)).await?,
             Request::Stop { graceful } => {
                 let manner = if graceful { Manner::Graceful } else { Manner::AtOnce };
+                if graceful && running.connections() > 0 {
+                    let left = count(running.connections(), "connection");
+                    let patience = format_duration(running.loaded.config.shutdown_timeout.0);
+                    session.say(format!("stopping: waiting up to {patience} for {left}")).await?;
+                }
                 self.events.send(Event::Stop(manner)).await.ok().context("ringway is stopping")
             }
             Request::Status { json } => {
@@ -103,8 +81,7 @@ impl Commands {
                 self.drain(&*running.pool(&pool)?, &backend, wait, session).await
             }
             Request::Enable { pool, backend } => {
-                self.set_drained(&*running.pool(&pool)?, &backend, false, session).await?;
-                session.say(format!("{backend} is enabled")).await
+                self.enable(&*running.pool(&pool)?, &backend, session).await
             }
             Request::Rebalance { pool, rate, dry_run } => {
                 self.rebalance(&pool, rate, dry_run, session).await
@@ -123,13 +100,27 @@ impl Commands {
         }
     }
 
-    async fn reload(&self, file: Option<&Path>, session: &mut Session) -> Result<()> {
-        if let (Some(Ok(theirs)), Ok(ours)) =
-            (file.map(Path::canonicalize), self.file.canonicalize())
-            && theirs != ours
-        {
-            bail!("this ringway runs {}, not {}", ours.display(), theirs.display());
+    fn mismatch(&self, file: &Path) -> Option<String> {
+        let real = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+        let (ours, theirs) = (real(&self.file)?, real(file)?);
+        (ours != theirs)
+            .then(|| format!("this ringway runs {}, not {}", ours.display(), theirs.display()))
+    }
+
+    async fn upgrade(&self, session: &mut Session) -> Result<()> {
+        let file = self.file.clone();
+        let on_disk = spawn_blocking(move || Source::read(&file).ok()).await?;
+        let has_edits = on_disk.as_ref() != Some(&self.running.load().loaded.source);
+        ensure!(!self.is_upgrading.swap(true, Relaxed), "an upgrade is already under way");
+        let upgrade = self.ask(|reply| Event::Upgrade(Some(reply)));
+        let pid = session.during("upgrading", upgrade).await??;
+        if has_edits {
+            session.warn("the file had been edited since the last reload, and now applies").await?;
         }
+        session.say(format!("upgraded: pid {} handed over to pid {pid}", std::process::id())).await
+    }
+
+    async fn reload(&self, session: &mut Session) -> Result<()> {
         let applied = session.during("reloading", self.ask(Event::Reload)).await??;
         let Applied { generation, old, new, by_watcher, warnings } = applied;
         let plan = session
@@ -143,7 +134,7 @@ impl Commands {
         };
         session.during("checking new backends", timeout(FIRST_CHECK_WAIT, checked)).await?.ok();
         for warning in warnings {
-            session.send(Response::Warning(warning)).await?;
+            session.warn(warning).await?;
         }
         let note =
             if by_watcher { " (the change was applied when the file was saved)" } else { "" };
@@ -152,23 +143,45 @@ impl Commands {
             .await
     }
 
-    /// Returns the backend's connections.
+    /// Takes a backend's name or address. Returns its name, and its connections.
     async fn set_drained(
         &self,
         pool: &Pool,
-        name: &str,
+        typed: &str,
         on: bool,
         session: &mut Session,
-    ) -> Result<u32> {
+    ) -> Result<(String, u32)> {
         session.during("waiting for an upgrade", self.ask(Event::Turn)).await??;
-        pool.set_drained(name, on, Time::now()).with_context(|| {
-            let known = pool.view().backends;
+        let set = |name: &str| Some((name.into(), pool.set_drained(name, on, Time::now())?));
+        if let Some(found) = set(typed) {
+            return Ok(found);
+        }
+        let known = pool.view().backends;
+        let there: Vec<_> =
+            known.iter().filter(|(_, it)| it.address.to_string() == typed).collect();
+        let only = if let [(name, _)] = there[..] { set(name) } else { None };
+        only.with_context(|| {
+            // The address that looks most alike is that of another server.
+            let like = if typed.contains(':') { "" } else { typed };
             format!(
                 "unknown backend {}; {}",
-                quoted(name),
-                suggest(name, known.keys().map(|it| &**it))
+                quoted(typed),
+                suggest(like, known.keys().map(|it| &**it))
             )
         })
+    }
+
+    async fn enable(&self, pool: &Pool, typed: &str, session: &mut Session) -> Result<()> {
+        let (name, _) = self.set_drained(pool, typed, false, session).await?;
+        match pool.view().backends.get(&*name).filter(|it| it.state != BackendState::Up) {
+            None => session.say(format!("{name} is enabled")).await,
+            Some(backend) => {
+                let reason =
+                    backend.reason.as_ref().map(|it| format!(": {it}")).unwrap_or_default();
+                let line = format!("{name} is enabled, but still {}{reason}", word(backend.state));
+                session.warn(line).await
+            }
+        }
     }
 
     async fn drain(
@@ -178,14 +191,12 @@ impl Commands {
         wait: bool,
         session: &mut Session,
     ) -> Result<()> {
-        let held = self.set_drained(pool, name, true, session).await?;
+        let (name, held) = &self.set_drained(pool, name, true, session).await?;
         session
-            .say(format!("{name} is draining: {} left", count(held as usize, "connection")))
+            .say(format!("{name} is draining: {} left", count(*held as usize, "connection")))
             .await?;
         if pool.serving().0 == 0 {
-            session
-                .send(Response::Warning("no backend of this pool takes clients now".into()))
-                .await?;
+            session.warn("no backend of this pool takes clients now").await?;
         }
         if !wait {
             return Ok(());

@@ -14,8 +14,9 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::timeout;
 use tracing::warn;
 
-use super::commands::{Commands, Session};
-use super::{LONGEST_REQUEST, Request, Response, place};
+use super::commands::Commands;
+use super::session::Session;
+use super::{Envelope, LONGEST_REQUEST, Response, place};
 use crate::accept::Acceptor;
 use crate::config::Problems;
 use crate::control::event::Event;
@@ -125,7 +126,7 @@ async fn attend(client: Socket, commands: &Commands) -> Result<()> {
     session.send(last).await
 }
 
-async fn read_request(stream: &mut UnixStream) -> Result<Request> {
+async fn read_request(stream: &mut UnixStream) -> Result<Envelope> {
     let peer = stream.peer_cred()?.uid();
     let owner = rustix::process::geteuid().as_raw();
     ensure!(peer == 0 || peer == owner, "only root and the user that runs ringway may command it");

@@ -2,22 +2,19 @@
 
 use std::io;
 use std::task::Waker;
-use std::time::Duration;
 
 use tracing::warn;
 
 use super::{Connected, Connection, Phase, Search, Step};
 use crate::clock::Time;
-use crate::dial::{self, Blame};
+use crate::dial::{self, BUSY_PAUSE, Blame};
 use crate::log::REPEATS;
 use crate::pool::{self, Failure, Lease, Request, Why};
+use crate::preread::proxy_header;
 use crate::proxy::close::{Close, Cut, Party, Refusal};
-use crate::proxy::flow::Scratch;
+use crate::proxy::flow::{End, Scratch};
 use crate::proxy::side::Side;
 use crate::traffic::Bytes;
-
-/// Between tries on a backend that is only busy, within `connect_timeout`.
-const BUSY_PAUSE: Duration = Duration::from_millis(20);
 
 /// A phase found something missing that an earlier one provides.
 const BROKEN: Close = Close::Cut(Cut::InternalError);
@@ -41,18 +38,23 @@ impl Connection {
         }
     }
 
-    pub(super) fn wait_in_queue(&mut self, waker: &dyn Fn() -> Waker, now: Time) -> Step {
-        // Tickets are not handed over in an upgrade; the time of arrival gives the same place.
-        if self.search()?.0.ticket.is_none() {
-            self.join_queue(true, waker, now)?;
+    pub(super) fn wait_in_queue(&mut self, scratch: &mut Scratch) -> Step {
+        // A client that has left without a word must not keep another from a place.
+        if self.up.bytes == 0 {
+            self.read_ahead(scratch)?;
+            if self.up.end != End::Open {
+                return Err(Close::Ended(Party::Client));
+            }
         }
-        match self.search()?.0.ticket.as_ref().and_then(|ticket| ticket.answer()) {
+        let now = scratch.now;
+        match self.search()?.0.ticket.as_ref().ok_or(BROKEN)?.answer() {
             Some(answer) => self.take(answer, now),
             None if now >= self.deadline => Err(Refusal::QueueTimeout.into()),
             None => Ok(None),
         }
     }
 
+    /// Tickets are not handed over in an upgrade; the time of arrival gives the same place.
     pub(in crate::proxy) fn rejoin_queue(&mut self, waker: &dyn Fn() -> Waker, now: Time) {
         if self.phase == Phase::Queued {
             // Should this fail, so does its first turn, which closes it.
@@ -76,7 +78,26 @@ impl Connection {
         self.lease = Some(answer.map_err(|_| Refusal::NoBackend)?);
         let search = self.search.as_mut().ok_or(BROKEN)?;
         (search.ticket, search.dialed_at, self.deadline) = (None, now, now);
+
+        // A reload may have changed `send_proxy` along with the backends, while this one waited.
+        let (version, stale) = (*search.pool.settings().send_proxy, search.header);
+        if version.is_some() || stale > 0 {
+            let header =
+                version.map(|it| proxy_header::encode(it, self.ends())).unwrap_or_default();
+            self.up.replace_front(stale, &header);
+            self.search.as_mut().ok_or(BROKEN)?.header = header.len();
+        }
         Ok(Some(Phase::Dial))
+    }
+
+    fn ends(&self) -> Option<proxy_header::Ends> {
+        let source = self.address?;
+        let mut destination = match &self.destination {
+            Some(destination) => **destination,
+            None => self.client.socket.local_addr().ok()?.as_socket()?,
+        };
+        destination.set_ip(destination.ip().to_canonical());
+        Some(proxy_header::Ends { source, destination })
     }
 
     pub(super) fn dial(&mut self, now: Time) -> Step {

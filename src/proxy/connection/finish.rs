@@ -71,8 +71,7 @@ impl Connection {
         if let Some((key, most)) = self.key.as_ref().zip(log::key_bytes()) {
             line.text("key", key.shown(most));
         }
-        let searched = self.search.as_ref().map(|search| &search.pool);
-        if let Some(pool) = self.lease.as_ref().map(|lease| lease.pool()).or(searched) {
+        if let Some(pool) = self.pool() {
             line.text("pool", pool.name());
         }
         if let Some(lease) = &self.lease {

@@ -100,7 +100,7 @@ impl Connection {
         }
     }
 
-    fn read_ahead(&mut self, scratch: &mut Scratch) -> Result<(), Close> {
+    pub(super) fn read_ahead(&mut self, scratch: &mut Scratch) -> Result<(), Close> {
         if self.client.readable && self.up.end == End::Open {
             let read = self.up.read_ahead(&mut self.client, &mut scratch.buffer);
             read.map_err(|_| Close::Reset(Party::Client))?;
@@ -124,21 +124,8 @@ impl Connection {
         #[cfg(test)]
         assert_ne!(self.key_bytes(), Some(&b"panic"[..]), "a test asked for a panic");
 
-        if let Some(version) = *pool.settings().send_proxy {
-            self.up.replace_front(0, &proxy_header::encode(version, self.ends()));
-        }
-        self.search =
-            Some(Box::new(Search { pool, tried: Vec::new(), ticket: None, dialed_at: now }));
+        let search = Search { pool, tried: Vec::new(), ticket: None, dialed_at: now, header: 0 };
+        self.search = Some(Box::new(search));
         Ok(Some(Phase::Choose))
-    }
-
-    fn ends(&self) -> Option<proxy_header::Ends> {
-        let source = self.address?;
-        let mut destination = match &self.destination {
-            Some(destination) => **destination,
-            None => self.client.socket.local_addr().ok()?.as_socket()?,
-        };
-        destination.set_ip(destination.ip().to_canonical());
-        Some(proxy_header::Ends { source, destination })
     }
 }

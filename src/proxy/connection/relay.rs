@@ -12,6 +12,7 @@ use super::{Connection, Next, Phase};
 use crate::clock::Time;
 use crate::proxy::close::{Close, Cut, Party};
 use crate::proxy::flow::{Broken, End, Scratch, Turn};
+use crate::sys;
 use crate::traffic::Bytes;
 
 /// A failed socket gets no more bytes, so this only bounds what its buffer held.
@@ -129,6 +130,12 @@ impl Connection {
         if !std::mem::replace(&mut self.keepalive_tuned, true) {
             self.backend.iter().for_each(|backend| backend.tune_keepalive());
         }
+        // The kernel may still be passing bytes on to a slow reader, long after it took them.
+        if now >= self.idle_at() {
+            let sides = self.backend.iter().chain([&self.client]);
+            let latest = sides.filter_map(sys::since_last_delivery).min();
+            self.active_at = latest.map_or(self.active_at, |ago| now.earlier_by(ago));
+        }
         self.deadline = self.idle_at();
         if now >= self.deadline { Err(Close::Cut(Cut::IdleTimeout)) } else { Ok(()) }
     }
@@ -140,11 +147,16 @@ impl Connection {
 
     /// Takes in what has changed outside: an eviction, or a shorter idle time-out.
     pub(in crate::proxy) fn recheck(&mut self) -> Result<(), Close> {
-        if self.lease.as_ref().is_some_and(|lease| lease.is_evicted()) {
-            return Err(Close::Cut(Cut::Evicted));
-        }
-        if self.phase == Phase::Relay {
-            self.deadline = self.deadline.min(self.idle_at());
+        let is_evicted = self.lease.as_ref().is_some_and(|lease| lease.is_evicted());
+        match (self.phase, is_evicted) {
+            (Phase::Relay, true) => return Err(Close::Cut(Cut::Evicted)),
+            (Phase::Relay, false) => self.deadline = self.deadline.min(self.idle_at()),
+            // It has sent that backend nothing, and so can go to another at once.
+            (_, true) => {
+                (self.lease, self.backend) = (None, None);
+                (self.phase, self.deadline) = (Phase::Choose, Time::default());
+            }
+            (_, false) => {}
         }
         Ok(())
     }

@@ -59,6 +59,8 @@ enum Family {
 struct SavedSearch {
     tried: Vec<SavedAttempt>,
     dialed_at: Time,
+    #[serde(default)]
+    header: usize,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -86,8 +88,6 @@ impl Connection {
             let (buffer, pipe) = (flow.buffered().into(), pipe.map(Pipe::held));
             SavedFlow { end: flow.end, bytes: flow.bytes, buffer, pipe }
         });
-        let searched = self.search.as_ref().map(|search| &search.pool);
-        let pool = self.lease.as_ref().map(|lease| lease.pool()).or(searched);
         SavedConnection {
             listener: self.listener().name.clone(),
             phase: self.phase,
@@ -101,11 +101,12 @@ impl Connection {
             address: self.address,
             destination: self.destination.clone(),
             key: self.key.clone(),
-            pool: pool.map(|pool| pool.name().clone()),
+            pool: self.pool().map(|pool| pool.name().clone()),
             lease: self.lease.as_ref().map(|lease| lease.save()),
             search: self.search.as_ref().map(|search| SavedSearch {
                 tried: search.tried.iter().map(|attempt| attempt.save()).collect(),
                 dialed_at: search.dialed_at,
+                header: search.header,
             }),
             connected: self.connected,
             first_to_end: self.first_to_end,
@@ -134,10 +135,16 @@ impl SavedConnection {
 
         let pool = self.pool.and_then(|name| pools.get(&name));
         let lease = transpose(self.lease.map(|lease| pool?.lease(lease, now)))?;
-        let search = self.search.map(|SavedSearch { tried, dialed_at }| {
+        let search = self.search.map(|SavedSearch { tried, dialed_at, header }| {
             let pool = pool?;
             let tried = tried.into_iter().map(|attempt| pool.attempt(attempt)).collect();
-            Some(Box::new(Search { pool: pool.pool.clone(), tried, ticket: None, dialed_at }))
+            Some(Box::new(Search {
+                pool: pool.pool.clone(),
+                tried,
+                ticket: None,
+                dialed_at,
+                header,
+            }))
         });
         // Until its PROXY header is read, the address is only the proxy's.
         let counted = self.address.filter(|_| self.phase != Phase::ProxyHeader).map(|at| at.ip());

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::event::epoll::{self, EventData, EventFlags};
-use socket2::Socket;
+use rustix::process::{Resource, getrlimit};
+use socket2::{SockAddr, Socket};
 use tracing::warn;
 
 use super::Worker;
@@ -19,6 +20,8 @@ use crate::proxy::side::Side;
 
 /// Out of descriptors, a worker leaves clients in the kernel's queue for this long.
 const PAUSE: Duration = Duration::from_millis(100);
+/// Descriptors that no new client gets, so that those let in can dial, and commands still work.
+const RESERVE: u64 = 64;
 /// The most clients taken from one socket in a turn.
 const LARGEST_BATCH: u32 = 32;
 /// No queue is longer, so this ends the last look at a socket that clients keep coming to.
@@ -37,17 +40,41 @@ pub struct Doors {
     /// An `accept` that finds nobody is costly, so one is tried for each event at first, and more
     /// only while clients are there turn after turn.
     batch: u32,
+    /// Where the reserve begins. Descriptors are given out lowest first.
+    ceiling: u64,
+    /// A client has come near the ceiling, so it is worth looking before each `accept`.
+    is_tight: bool,
     /// While this is set, no door is watched.
     pub reopen_at: Time,
 }
 
 impl Default for Doors {
     fn default() -> Self {
-        Self { open: BTreeMap::new(), batch: 1, reopen_at: Time::NEVER }
+        Self {
+            open: BTreeMap::new(),
+            batch: 1,
+            ceiling: ceiling(),
+            is_tight: false,
+            reopen_at: Time::NEVER,
+        }
     }
 }
 
+fn ceiling() -> u64 {
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    limit - RESERVE.min(limit / 4)
+}
+
 impl Doors {
+    fn accept(&mut self, door: &Door) -> io::Result<(Socket, SockAddr)> {
+        if self.is_tight && door.socket.try_clone()?.as_raw_fd() as u64 >= self.ceiling {
+            return Err(io::Error::from_raw_os_error(libc::EMFILE));
+        }
+        let (socket, peer) = door.socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)?;
+        self.is_tight |= socket.as_raw_fd() as u64 + RESERVE >= self.ceiling;
+        Ok((socket, peer))
+    }
+
     fn pause(&mut self, poller: BorrowedFd, error: &io::Error, now: Time) {
         warn!(target: REPEATS, reason = crate::dial::reason(error), "cannot accept; pausing");
         self.open.values().for_each(|door| door.unwatch(poller));
@@ -55,7 +82,7 @@ impl Doors {
     }
 
     pub fn reopen(&mut self, poller: BorrowedFd, now: Time) {
-        self.reopen_at = Time::NEVER;
+        (self.reopen_at, self.ceiling) = (Time::NEVER, ceiling());
         if let Err(error) = self.open.values().try_for_each(|door| door.watch(poller)) {
             self.pause(poller, &error, now);
         }
@@ -93,7 +120,7 @@ impl Worker {
     /// Takes up to `most` clients. Returns whether there were that many.
     fn admit(&mut self, door: &Door, most: u32) -> bool {
         for _ in 0..most {
-            match door.socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC) {
+            match self.doors.accept(door) {
                 Ok((socket, peer)) => {
                     // A client on a dual-stack socket is the same client as on an IPv4 one.
                     let address =

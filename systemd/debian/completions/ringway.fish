@@ -28,7 +28,7 @@ complete -c ringway -n "__fish_ringway_needs_command" -s c -l config -d 'The con
 complete -c ringway -n "__fish_ringway_needs_command" -l socket -d 'The admin socket [default: in /run/ringway, or in a folder of this user\'s]' -r -F
 complete -c ringway -n "__fish_ringway_needs_command" -s s -d 'Tell the running balancer to do this' -r -f -a "reload\t'Reload the file'
 reopen\t'Reopen the access log'
-quit\t'Stop once the connections have ended'
+quit\t'Stop accepting, and exit once the connections have ended'
 stop\t'Stop at once'"
 complete -c ringway -n "__fish_ringway_needs_command" -s t -d 'The same as `check`'
 complete -c ringway -n "__fish_ringway_needs_command" -s T -d 'Check the file, and print it'
@@ -67,7 +67,7 @@ complete -c ringway -n "__fish_ringway_using_subcommand status" -l socket -d 'Th
 complete -c ringway -n "__fish_ringway_using_subcommand status" -l json -d 'Print JSON'
 complete -c ringway -n "__fish_ringway_using_subcommand status" -s h -l help -d 'Print help'
 complete -c ringway -n "__fish_ringway_using_subcommand route" -l pool -d 'It may be left out where there is one' -r
-complete -c ringway -n "__fish_ringway_using_subcommand route" -l listener -d 'Make keys of addresses and server names as this listener does' -r
+complete -c ringway -n "__fish_ringway_using_subcommand route" -l listener -d 'Make keys of addresses, server names and first lines as this listener does' -r
 complete -c ringway -n "__fish_ringway_using_subcommand route" -s c -l config -d 'The configuration [default: conf/balancer.yaml if it exists, else /etc/ringway/balancer.yaml]' -r -F
 complete -c ringway -n "__fish_ringway_using_subcommand route" -l socket -d 'The admin socket [default: in /run/ringway, or in a folder of this user\'s]' -r -F
 complete -c ringway -n "__fish_ringway_using_subcommand route" -l live -d 'Ask the running balancer, which knows health, drains and sticky keys'

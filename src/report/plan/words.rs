@@ -1,0 +1,89 @@
+//! A plan in words.
+
+use std::fmt;
+
+use super::{Change, Flow, MOST_SHOWN, Plan, PoolPlan};
+use crate::report::{Version, percent};
+use crate::text::{row, table, word};
+
+const LONGEST_OUTLINE: usize = 1000;
+
+impl fmt::Display for Plan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.write(f, true)
+    }
+}
+
+impl Plan {
+    /// What changes, on one line. Working out which keys move would cost far more than a reload.
+    pub fn outline(old: &Version, new: &Version) -> String {
+        let plan = Self::of_settings(old, new);
+        let text = fmt::from_fn(|f| plan.write(f, false)).to_string();
+        let line = text.trim_end().replace("\n  ", " ").replace('\n', "; ");
+        line[..line.floor_char_boundary(LONGEST_OUTLINE)].into()
+    }
+
+    fn is_empty(&self) -> bool {
+        let listeners = self.listeners.values().map(|listener| listener.change);
+        let mut changes = listeners.chain(self.pools.values().map(|pool| pool.change));
+        self.settings.is_empty() && changes.all(|change| change == Change::Unchanged)
+    }
+
+    fn write(&self, f: &mut fmt::Formatter<'_>, with_shares: bool) -> fmt::Result {
+        if self.is_empty() {
+            return writeln!(f, "no change: 0% of keys move");
+        }
+        self.warnings.iter().try_for_each(|warning| writeln!(f, "WARNING: {warning}"))?;
+        list(f, "settings changed:", &self.settings)?;
+        for (name, listener) in &self.listeners {
+            match listener.change {
+                Change::Unchanged => {}
+                Change::Changed => {
+                    list(f, &format!("listener {name}: changed"), &listener.settings)?
+                }
+                change => writeln!(f, "listener {name}: {}", word(change))?,
+            }
+        }
+        for (name, pool) in &self.pools {
+            match pool.change {
+                Change::Unchanged => {}
+                Change::Changed if with_shares => {
+                    let (moved, least) = (percent(pool.moved), percent(pool.least));
+                    let least = format!("the least possible, with even shares, is {least}");
+                    write!(f, "pool {name}: {moved} of keys move ({least})\n{pool}")?;
+                }
+                Change::Changed => write!(f, "pool {name}:\n{pool}")?,
+                change => writeln!(f, "pool {name}: {}", word(change))?,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for PoolPlan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let reweighted =
+            self.reweighted.iter().map(|it| format!("{} {} -> {}", it.name, it.from, it.to));
+        let edited =
+            self.edited.iter().map(|(name, fields)| format!("{name} ({})", fields.join(", ")));
+        list(f, "  added", &self.added)?;
+        list(f, "  removed", &self.removed)?;
+        list(f, "  reweighted", &reweighted.collect::<Vec<_>>())?;
+        list(f, "  edited", &edited.collect::<Vec<_>>())?;
+        list(f, "  changed", &self.settings)?;
+        let flow = |it: &Flow| row([" ", &it.from, "->", &it.to, &percent(it.share)]);
+        f.write_str(&table(&self.flows.iter().take(MOST_SHOWN).map(flow).collect::<Vec<_>>(), 4))?;
+        match self.flows.len().saturating_sub(MOST_SHOWN) {
+            0 => Ok(()),
+            more => writeln!(f, "   and {more} smaller moves"),
+        }
+    }
+}
+
+fn list(f: &mut fmt::Formatter<'_>, title: &str, items: &[impl fmt::Display]) -> fmt::Result {
+    let mut shown: Vec<_> = items.iter().take(MOST_SHOWN).map(ToString::to_string).collect();
+    shown.extend(
+        (items.len() > MOST_SHOWN).then(|| format!("and {} more", items.len() - MOST_SHOWN)),
+    );
+    if shown.is_empty() { Ok(()) } else { writeln!(f, "{title} {}", shown.join(", ")) }
+}

@@ -1,10 +1,12 @@
-//! A worker: one thread with a tokio runtime of its own, and all the connections that it accepted.
+//! A worker: one thread with an event loop of its own, and all the connections that it accepted.
 //!
-//! Connections are entries in a table, not tasks. Their sockets are in one epoll set, which tokio
-//! watches as a single descriptor beside the worker's commands and its next deadline.
+//! Connections are entries in a table, not tasks, and the worker sleeps in the epoll set of their
+//! sockets. Nesting that set in tokio's costs a system call for each wake-up, and a lock that the
+//! whole machine shares for each socket added.
 
 mod commands;
 mod doors;
+mod inbox;
 #[cfg(test)]
 mod tests;
 
@@ -12,20 +14,18 @@ use std::collections::{BTreeSet, VecDeque};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::pin;
 use std::time::Duration;
 
 use rustix::buffer::spare_capacity;
 use rustix::event::{Timespec, epoll};
 use slab::Slab;
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 use tokio::sync::mpsc;
 use tracing::{error, warn};
 
 pub use commands::{Command, ConnectionId, Loan, Sweep};
 pub use doors::Door;
 use doors::Doors;
+use inbox::Inbox;
 
 use super::close::{Close, Cut};
 use super::connection::{Connection, Next};
@@ -33,10 +33,10 @@ use super::flow::{BUFFER, Scratch};
 use crate::clock::Time;
 use crate::log::REPEATS;
 
-/// Events, or deadlines, taken in one turn.
+/// Events, deadlines or commands taken in one turn.
 const BATCH: usize = 256;
-/// After this many events more have probably come, and it is cheaper to look than to park.
-const BUSY_BATCH: usize = 4;
+/// Longer waits need a newer system call than `epoll_wait`.
+const LONGEST_SLEEP: Duration = Duration::from_secs(86_400);
 /// How often spare pipes and table space are given back.
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 /// A table is left alone below this size.
@@ -44,6 +44,8 @@ const SMALL_TABLE: usize = 1024;
 
 /// A token is a serial number above a slot in the table; a listening socket's has no serial.
 const SLOT_BITS: u32 = 32;
+/// The inbox's token. No listening socket has so high a number.
+const INBOX: u64 = u32::MAX as u64;
 
 pub struct Entry {
     pub connection: Connection,
@@ -69,13 +71,8 @@ struct Worker {
 }
 
 pub fn start(index: usize) -> io::Result<mpsc::UnboundedSender<Command>> {
-    let (mailbox, commands) = mpsc::unbounded_channel();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let poller = epoll::create(epoll::CreateFlags::CLOEXEC)?;
-    let wake_up = {
-        let _context = runtime.enter();
-        crate::sys::watch(poller.try_clone()?, Interest::READABLE)?
-    };
+    let (mailbox, inbox) = Inbox::new(poller.as_fd(), INBOX)?;
     let worker = Worker {
         index,
         poller,
@@ -94,70 +91,44 @@ pub fn start(index: usize) -> io::Result<mpsc::UnboundedSender<Command>> {
         mailbox: mailbox.clone(),
     };
     let thread = std::thread::Builder::new().name(format!("worker-{index}"));
-    thread.spawn(move || runtime.block_on(worker.run(commands, wake_up)))?;
+    thread.spawn(move || worker.run(inbox))?;
     Ok(mailbox)
 }
 
 impl Worker {
-    async fn run(
-        mut self,
-        mut commands: mpsc::UnboundedReceiver<Command>,
-        wake_up: AsyncFd<OwnedFd>,
-    ) {
+    fn run(mut self, mut inbox: Inbox<Command>) {
         let mut events = Vec::with_capacity(BATCH);
-        let (mut alarm, mut alarm_at) = (pin!(tokio::time::sleep(Duration::ZERO)), Time(0));
         loop {
-            let command = if self.turn(&mut events) {
-                commands.try_recv().ok()
-            } else {
-                // An alarm that is too early costs one wake-up; moving it for each connection
-                // would cost more.
-                if self.next_deadline() < alarm_at {
-                    alarm_at = self.next_deadline();
-                    alarm.as_mut().reset(alarm_at.instant());
-                }
-                std::future::poll_fn(|context| {
-                    use std::task::Poll::{Pending, Ready};
-                    if let Ready(command) = commands.poll_recv(context) {
-                        return Ready(command);
-                    }
-                    if let Ready(ready) = wake_up.poll_read_ready(context) {
-                        ready.into_iter().for_each(|mut ready| ready.clear_ready());
-                        return Ready(None);
-                    }
-                    if alarm_at == Time::NEVER || alarm.as_mut().poll(context).is_pending() {
-                        return Pending;
-                    }
-                    alarm_at = Time::NEVER;
-                    Ready(None)
-                })
-                .await
-            };
-            let waiting = std::iter::from_fn(|| commands.try_recv().ok()).take(BATCH);
-            for command in
-                command.map(|first| std::iter::once(first).chain(waiting)).into_iter().flatten()
-            {
-                if self.obey(command).await.is_break() {
+            for command in inbox.by_ref().take(BATCH) {
+                if self.obey(command).is_break() {
                     return;
                 }
             }
+            self.wait(&mut events, inbox.may_have_more);
+            inbox.may_have_more |= events.iter().any(|event| event.data.u64() == INBOX);
+            self.turn(&events);
         }
     }
 
-    /// Does a bounded share of whatever is ready. Returns whether more may be.
-    fn turn(&mut self, events: &mut Vec<epoll::Event>) -> bool {
+    /// Sleeps until an event or the next deadline, unless there is work already.
+    fn wait(&mut self, events: &mut Vec<epoll::Event>, has_commands: bool) {
+        let has_work = has_commands || !self.scheduled.is_empty() || !self.sweeps.0.is_empty();
+        let patience = if has_work { Duration::ZERO } else { self.next_deadline() - Time::now() };
+        let patience = Timespec::try_from(patience.min(LONGEST_SLEEP)).unwrap_or_default();
         events.clear();
-        let polled = epoll::wait(&self.poller, spare_capacity(events), Some(&Timespec::default()));
+        // Only a signal makes it fail, and the next turn waits again.
+        epoll::wait(&self.poller, spare_capacity(events), Some(&patience)).ok();
         self.scratch.now = Time::now();
+    }
 
+    /// Does a bounded share of whatever is ready.
+    fn turn(&mut self, events: &[epoll::Event]) {
         // All events are noted first, so that a connection with two is served once.
-        let (mut knocked, unfinished) = (false, self.scheduled.len());
-        for event in events.iter() {
+        let unfinished = self.scheduled.len();
+        for event in events {
             let (token, flags) = (event.data.u64(), event.flags);
-            if token >> SLOT_BITS == 0 {
-                knocked = true;
-            } else if let Some(Entry { connection, .. }) =
-                self.entries.get_mut(token as u32 as usize)
+            if token >> SLOT_BITS != 0
+                && let Some(Entry { connection, .. }) = self.entries.get_mut(token as u32 as usize)
             {
                 let sides = connection.backend.iter_mut().chain([&mut connection.client]);
                 sides.filter(|side| side.token == token).for_each(|side| side.note(flags));
@@ -177,9 +148,6 @@ impl Worker {
             events.iter().map(|event| event.data.u64()).filter(|token| token >> SLOT_BITS == 0),
         );
         self.sweep();
-
-        let has_work = !self.scheduled.is_empty() || !self.sweeps.0.is_empty();
-        polled.is_err() || events.len() >= BUSY_BATCH || knocked || has_work
     }
 
     fn insert(&mut self, connection: Connection) -> usize {

@@ -92,7 +92,7 @@ fn answer<T>(reply: oneshot::Sender<T>, value: T) {
 }
 
 impl Worker {
-    pub(super) async fn obey(&mut self, command: Command) -> ControlFlow<()> {
+    pub(super) fn obey(&mut self, command: Command) -> ControlFlow<()> {
         self.scratch.now = Time::now();
         match command {
             Command::Listen { doors, leave_waiting, done } => {
@@ -117,14 +117,14 @@ impl Worker {
                     reply,
                     Loan { entries: std::mem::take(&mut self.entries), lender: Some(lender) },
                 );
-                let Ok(entries) = returned.await else { return ControlFlow::Break(()) };
+                let Ok(entries) = returned.blocking_recv() else { return ControlFlow::Break(()) };
                 self.entries = entries;
             }
             Command::Adopt { expected, batches, reply } => {
                 self.entries.reserve_exact(expected);
                 let (hold, released) = oneshot::channel();
-                answer(reply, self.adopt(batches).await.map(|()| hold));
-                if released.await.is_err() {
+                answer(reply, self.adopt(batches).map(|()| hold));
+                if released.blocking_recv().is_err() {
                     return ControlFlow::Break(());
                 }
             }
@@ -144,11 +144,8 @@ impl Worker {
     }
 
     /// Does all that can fail, and moves no byte.
-    async fn adopt(
-        &mut self,
-        mut batches: mpsc::UnboundedReceiver<Vec<Connection>>,
-    ) -> io::Result<()> {
-        while let Some(batch) = batches.recv().await {
+    fn adopt(&mut self, mut batches: mpsc::UnboundedReceiver<Vec<Connection>>) -> io::Result<()> {
+        while let Some(batch) = batches.blocking_recv() {
             for connection in batch {
                 let slot = self.insert(connection);
                 self.watch(slot)?;

@@ -13,12 +13,19 @@ const UPGRADES: usize = 10;
 /// Over all the connections. The slowest of these round trips is the longest pause.
 const PROBES: Load = Load::Paced { connections: 0, per_second: 5000, beside_bulk: false };
 
+/// The milliseconds, in tens, for which a hypervisor has kept this machine's cores from running.
+fn stolen() -> u64 {
+    let counters = std::fs::read_to_string("/proc/stat").unwrap();
+    10 * counters.split_whitespace().nth(8).unwrap().parse::<u64>().unwrap()
+}
+
 fn main() {
     let most = (support::raise_descriptor_limit().saturating_sub(500) / 2) as usize;
     let titles = [
         "Connections",
         "Median pause, ms",
         "Longest, ms",
+        "Stolen during that one, ms",
         "Descriptors, first and last",
         "MiB, first and last",
     ];
@@ -33,6 +40,7 @@ fn main() {
 
         let (mut pauses, mut sizes) = (Vec::new(), Vec::new());
         for _ in 0..UPGRADES {
+            let stolen_before = stolen();
             let sample = std::thread::scope(|scope| {
                 // The load must not wait for a command, so that has a thread of its own.
                 let upgrade = scope.spawn(|| {
@@ -42,7 +50,7 @@ fn main() {
                 engine.run(PROBES, front, || 0, |_| upgrade.is_finished())
             });
             assert_eq!((sample.tally.errors, engine.held.len()), (0, count));
-            pauses.push(sample.tally.nanoseconds.max() as f64 / 1e6);
+            pauses.push((sample.tally.nanoseconds.max() / 1_000_000, stolen() - stolen_before));
             engine.idle(Duration::from_millis(200));
             sizes.push((
                 ringway.process().descriptors().len(),
@@ -50,12 +58,13 @@ fn main() {
             ));
         }
         engine.hold(front, 0);
-        pauses.sort_by(f64::total_cmp);
+        pauses.sort();
         let (first, last) = (sizes[0], sizes[UPGRADES - 1]);
         lines.push(vec![
             count.to_string(),
-            format!("{:.0}", pauses[UPGRADES / 2]),
-            format!("{:.0}", pauses[UPGRADES - 1]),
+            pauses[UPGRADES / 2].0.to_string(),
+            pauses[UPGRADES - 1].0.to_string(),
+            pauses[UPGRADES - 1].1.to_string(),
             format!("{}, {}", first.0, last.0),
             format!("{:.1}, {:.1}", first.1, last.1),
         ]);

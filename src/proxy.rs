@@ -33,7 +33,7 @@ pub struct Frozen(Vec<Loan>);
 /// Shares out the connections of the process before an upgrade.
 pub struct Adoption {
     batches: Vec<mpsc::UnboundedSender<Vec<Connection>>>,
-    results: Vec<oneshot::Receiver<io::Result<oneshot::Sender<()>>>>,
+    results: Vec<oneshot::Receiver<oneshot::Sender<()>>>,
     turn: usize,
 }
 
@@ -134,7 +134,7 @@ impl Adoption {
         drop(self.batches);
         let mut holds = Vec::new();
         for result in self.results {
-            holds.push(result.await.map_err(io::Error::other)??);
+            holds.push(result.await.map_err(io::Error::other)?);
         }
         Ok(Held(holds))
     }

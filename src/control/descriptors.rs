@@ -14,3 +14,8 @@ pub fn reserve(count: u64) {
     let highest = count.min(getrlimit(Resource::Nofile).current.unwrap_or(count)).saturating_sub(1);
     rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), highest as i32).ok();
 }
+
+/// How many descriptors all of this user's epoll sets may hold.
+pub fn most_watched() -> Option<usize> {
+    std::fs::read_to_string("/proc/sys/fs/epoll/max_user_watches").ok()?.trim().parse().ok()
+}

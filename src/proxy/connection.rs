@@ -161,6 +161,10 @@ impl Connection {
         self.accepted_at
     }
 
+    pub(super) fn waits_only_to_read(&self) -> bool {
+        self.phase == Phase::Relay && !self.up.has_unsent() && !self.down.has_unsent()
+    }
+
     fn listener(&self) -> &Arc<Listener> {
         &self.admission.listener
     }

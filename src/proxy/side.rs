@@ -85,13 +85,17 @@ impl Side {
         self.failed |= events.contains(EventFlags::ERR);
     }
 
+    pub fn is_watched(&self) -> bool {
+        !self.watched.is_empty()
+    }
+
     /// Has `poller` report what is being waited for. Room to write is asked for only once it has
     /// run out, which spares each new socket a wake-up.
     #[inline]
     pub fn watch(&mut self, poller: BorrowedFd, new_token: impl FnOnce() -> u64) -> io::Result<()> {
         let reading = EventFlags::ET | EventFlags::IN | EventFlags::RDHUP | EventFlags::PRI;
         let wanted = if self.writable { reading } else { reading | EventFlags::OUT };
-        if self.watched.is_empty() {
+        if !self.is_watched() {
             self.token = new_token();
             epoll::add(poller, &self.socket, EventData::new_u64(self.token), wanted)?;
         } else if !self.watched.contains(wanted) {

@@ -4,6 +4,7 @@
 //! sockets. Nesting that set in tokio's costs a system call for each wake-up, and a lock that the
 //! whole machine shares for each socket added.
 
+mod adopt;
 mod commands;
 mod doors;
 mod inbox;

@@ -83,7 +83,9 @@ impl Channel {
             }
         }
         let frame = std::mem::take(&mut self.partial);
-        Ok(Some((serde_json::from_slice(&frame[4..])?, std::mem::take(&mut self.fds))))
+        // Checking the whole text once is quicker than checking each string in it.
+        let message = serde_json::from_str(str::from_utf8(&frame[4..])?)?;
+        Ok(Some((message, std::mem::take(&mut self.fds))))
     }
 
     /// Reads no more than `most` bytes, so that the next frame's descriptors stay with it. Returns

@@ -71,6 +71,11 @@ impl Control {
         let (Offer::Setup(setup), _) = next(channel).await? else { bail!(OUT_OF_TURN) };
         let expected = setup.connections;
         descriptors::reserve(4 * expected as u64);
+        // Sockets are watched only after the point of no return, and for a moment by both processes.
+        ensure!(
+            descriptors::most_watched().is_none_or(|most| most > 4 * expected),
+            "`fs.epoll.max_user_watches` must be over four times the {expected} connections"
+        );
 
         let loaded = Config::parse(Source::read(&options.file)?)?;
         let workers = loaded.config.workers.count();
@@ -171,7 +176,7 @@ impl Control {
                     history.upgrades += 1;
                     self.publish(|running| running.history = history);
                     log::restore(dropped, events);
-                    return adoption.finish().await.context("cannot watch the connections");
+                    return adoption.finish().await.context("a worker has ended");
                 }
                 _ => bail!(OUT_OF_TURN),
             }

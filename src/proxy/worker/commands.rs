@@ -1,6 +1,5 @@
 //! What other threads ask of a worker.
 
-use std::io;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::task::{Wake, Waker};
@@ -35,7 +34,7 @@ pub enum Command {
     Adopt {
         expected: usize,
         batches: mpsc::UnboundedReceiver<Vec<Connection>>,
-        reply: oneshot::Sender<io::Result<oneshot::Sender<()>>>,
+        reply: oneshot::Sender<oneshot::Sender<()>>,
     },
 }
 
@@ -121,9 +120,9 @@ impl Worker {
                 self.entries = entries;
             }
             Command::Adopt { expected, batches, reply } => {
-                self.entries.reserve_exact(expected);
                 let (hold, released) = oneshot::channel();
-                answer(reply, self.adopt(batches).map(|()| hold));
+                self.adopt(expected, batches);
+                answer(reply, hold);
                 if released.blocking_recv().is_err() {
                     return ControlFlow::Break(());
                 }
@@ -143,23 +142,6 @@ impl Worker {
         is_due
     }
 
-    /// Does all that can fail, and moves no byte.
-    fn adopt(&mut self, mut batches: mpsc::UnboundedReceiver<Vec<Connection>>) -> io::Result<()> {
-        while let Some(batch) = batches.blocking_recv() {
-            for connection in batch {
-                let slot = self.insert(connection);
-                self.watch(slot)?;
-                self.schedule(slot);
-            }
-        }
-        // Only now are all loads counted, so that the queue is given no room that is taken.
-        for (slot, Entry { connection, .. }) in &mut self.entries {
-            connection.rejoin_queue(&|| waker(self.mailbox.clone(), slot), self.scratch.now);
-        }
-        self.sweeps.0.push_back(Sweep::Recheck);
-        Ok(())
-    }
-
     /// Takes the sweep that is under way one step further.
     #[inline]
     pub(super) fn sweep(&mut self) {
@@ -171,7 +153,9 @@ impl Worker {
             };
             match &mut sweep {
                 Sweep::Recheck => match connection.recheck() {
-                    Ok(()) if connection.deadline < *armed => self.schedule(slot),
+                    Ok(()) if connection.deadline < *armed || !connection.client.is_watched() => {
+                        self.schedule(slot)
+                    }
                     Ok(()) => {}
                     Err(close) => self.close(slot, close),
                 },

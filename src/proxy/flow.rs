@@ -141,6 +141,9 @@ impl Flow {
             Some(count) => {
                 self.bytes += count as u64;
                 self.bulk = count == buffer.len();
+                if self.bulk {
+                    to.expect_bulk();
+                }
                 let sent = to.write(&buffer[..count]).map_err(|_| Broken::Sink)?;
                 if sent < count {
                     self.unsent = Unsent::Buffer(buffer[sent..count].into(), 0);

@@ -18,6 +18,10 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_interval(Duration::from_secs(30))
     .with_retries(4);
 
+/// What a socket may hold beyond the bytes in flight. Left alone it takes megabytes, which a slow
+/// reader keeps in the kernel, and which a paced sender (BBR) moves more slowly.
+const MOST_WAITING: u32 = 256 << 10;
+
 /// Sets the options that accepted TCP sockets inherit, so that none has to be set for each.
 pub fn prepare_listening(socket: &Socket) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
@@ -34,6 +38,7 @@ pub struct Side {
     pub failed: bool,
     /// A short read proves nothing now: an end of stream or an urgent byte may lie behind it.
     read_to_the_end: bool,
+    takes_bulk: bool,
     /// What its events carry. It tells them from those of a socket that had this place before.
     pub token: u64,
     watched: EventFlags,
@@ -48,6 +53,7 @@ impl Side {
             writable: true,
             failed: false,
             read_to_the_end: false,
+            takes_bulk: false,
             token: 0,
             watched: EventFlags::empty(),
         }
@@ -68,6 +74,13 @@ impl Side {
         if !self.is_unix {
             // It fails only on a socket that has already failed, which its own event reports.
             self.socket.set_tcp_keepalive(&KEEPALIVE).ok();
+        }
+    }
+
+    /// Most sockets never carry bulk, and are spared this call.
+    pub fn expect_bulk(&mut self) {
+        if !std::mem::replace(&mut self.takes_bulk, true) && !self.is_unix {
+            self.socket.set_tcp_notsent_lowat(MOST_WAITING).ok();
         }
     }
 

@@ -273,6 +273,20 @@ fn a_backend_that_never_reads_holds_its_client_back() {
 }
 
 #[test]
+fn a_reader_that_stops_leaves_little_waiting_in_the_kernel() {
+    let wire = Wire::new("", "");
+    wire.both_ways(|writer, mut reader| {
+        wire.turn_to_splice(&writer, &mut reader);
+        Pattern(0).fill(&writer);
+        let ends = (reader.peer_addr().unwrap().port(), reader.local_addr().unwrap().port());
+        wait_for("its socket to be seen with a short queue", || {
+            let sockets = wire.ringway.process().tcp_sockets();
+            sockets.iter().any(|it| (it.local_port, it.remote_port) == ends && it.queued < MIB)
+        });
+    });
+}
+
+#[test]
 fn keepalive_is_on_for_both_sockets() {
     let wire = Wire::new("", "");
     let (client, backend) = wire.open();

@@ -108,6 +108,8 @@ pub struct TcpSocket {
     pub remote_port: u16,
     pub listens: bool,
     pub has_keepalive: bool,
+    /// The bytes that its peer has not acknowledged.
+    pub queued: usize,
     pub inode: u64,
 }
 
@@ -197,6 +199,7 @@ impl Process {
                 remote_port: after_colon(2)? as u16,
                 listens: fields[3] == "0A",
                 has_keepalive: fields[5].starts_with("02"),
+                queued: usize::from_str_radix(fields[4].split_once(':')?.0, 16).ok()?,
                 inode: fields[9].parse().ok()?,
             })
         };

@@ -7,17 +7,11 @@ mod support;
 use std::time::Duration;
 
 use engine::{Engine, Load};
-use support::{Ringway, markdown};
+use support::{Ringway, markdown, stolen};
 
 const UPGRADES: usize = 10;
 /// Over all the connections. The slowest of these round trips is the longest pause.
 const PROBES: Load = Load::Paced { connections: 0, per_second: 5000, beside_bulk: false };
-
-/// The milliseconds, in tens, for which a hypervisor has kept this machine's cores from running.
-fn stolen() -> u64 {
-    let counters = std::fs::read_to_string("/proc/stat").unwrap();
-    10 * counters.split_whitespace().nth(8).unwrap().parse::<u64>().unwrap()
-}
 
 fn main() {
     let most = (support::raise_descriptor_limit().saturating_sub(500) / 2) as usize;

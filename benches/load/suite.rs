@@ -2,7 +2,7 @@
 
 use std::io::IsTerminal;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use rustix::thread::{CpuSet, sched_getaffinity};
@@ -12,7 +12,7 @@ use crate::configs::Plan;
 use crate::engine::{Engine, Load, Sample};
 use crate::report::{Report, Table};
 use crate::subject::{Kind, Program, Subject, pin};
-use crate::support::{BINARY, free_address};
+use crate::support::{BINARY, free_address, stolen};
 
 const ROUND_TRIPS: Load = Load::RoundTrips { connections: 128, size: 64 };
 const CONNECTS: Load = Load::Connects { at_once: 16 };
@@ -55,6 +55,7 @@ pub fn run(args: &Args, descriptors: u64) -> Result<Report> {
     let connections = (descriptors.saturating_sub(500) / 2).min(9000);
     let mut suite = Suite { args, engine: Engine::new(), cores, connections, started: 0, report };
 
+    let (began, stolen_before) = (Instant::now(), stolen());
     let ringway = Program { name: "ringway".into(), kind: Kind::Ringway, binary: BINARY.into() };
     let (programs, mut subjects) = suite.cast(&ringway)?;
     for (name, load) in WORKLOADS.into_iter().filter(|(name, _)| suite.args.wants(name)) {
@@ -68,6 +69,13 @@ pub fn run(args: &Args, descriptors: u64) -> Result<Report> {
         suite.scale(&ringway)?;
     }
     progress("");
+    let share = (stolen() - stolen_before) as f64 / began.elapsed().as_millis() as f64;
+    if share > 0.01 {
+        let percent = 100.0 * share;
+        let note =
+            format!("the hypervisor took {percent:.0}% of a core, which blurs the latencies");
+        suite.report.notes.push(note);
+    }
     Ok(suite.report)
 }
 

@@ -20,6 +20,12 @@ pub fn markdown(lines: &[Vec<String>]) -> String {
     show(&lines[0]) + &show(&rule.collect()) + &lines[1..].iter().map(show).collect::<String>()
 }
 
+/// The milliseconds, in tens, for which a hypervisor has kept this machine's cores from running.
+pub fn stolen() -> u64 {
+    let counters = std::fs::read_to_string("/proc/stat").unwrap();
+    10 * counters.split_whitespace().nth(8).unwrap().parse::<u64>().unwrap()
+}
+
 /// Draws numbers so that the nth comes 1/n as often as the first.
 pub struct Zipf(Vec<f64>);
 

@@ -138,6 +138,10 @@ impl Connection {
         scratch: &mut Scratch,
         waker: &dyn Fn() -> Waker,
     ) -> Result<Next, Close> {
+        // After a stall or an upgrade, bytes that came in time may not have been reported yet.
+        if scratch.now >= self.deadline {
+            self.backend.iter_mut().chain([&mut self.client]).for_each(Side::look);
+        }
         loop {
             let step = match self.phase {
                 Phase::Relay => return self.relay(scratch),

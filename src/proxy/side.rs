@@ -8,6 +8,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use rustix::event::epoll::{self, EventData, EventFlags};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, recv, send};
 use socket2::{Socket, TcpKeepalive};
@@ -96,6 +97,16 @@ impl Side {
         self.readable |= events.intersects(EventFlags::IN | unusual);
         self.writable |= events.intersects(EventFlags::OUT | EventFlags::HUP | EventFlags::ERR);
         self.failed |= events.contains(EventFlags::ERR);
+    }
+
+    /// Asks what the socket is ready for, without waiting for its event.
+    pub fn look(&mut self) {
+        let asked = PollFlags::IN | PollFlags::OUT | PollFlags::RDHUP | PollFlags::PRI;
+        let mut socket = [PollFd::new(&self.socket, asked)];
+        poll(&mut socket, Some(&Timespec::default())).ok();
+        // `poll` and `epoll` use the same bits.
+        let events = EventFlags::from_bits_truncate(socket[0].revents().bits().into());
+        self.note(events);
     }
 
     pub fn is_watched(&self) -> bool {

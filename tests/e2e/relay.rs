@@ -249,6 +249,17 @@ fn a_silent_half_closed_connection_is_freed_and_a_trickling_one_lives() {
 }
 
 #[test]
+fn bytes_that_came_in_time_count_though_the_process_stood_still() {
+    let wire = Wire::new("idle_timeout: 2s", "");
+    let (mut client, mut backend) = wire.open();
+    wire.ringway.process().while_stopped(|| {
+        client.put("in time\n");
+        sleep(Duration::from_secs(2));
+    });
+    assert_eq!(backend.line(), "in time");
+}
+
+#[test]
 fn a_cut_that_loses_bytes_is_a_reset() {
     let wire = Wire::new("idle_timeout: 2s", "");
     let (client, backend) = wire.open();

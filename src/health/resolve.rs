@@ -93,13 +93,11 @@ impl Resolver {
 
     /// None for a name that does not exist.
     async fn addresses(&self, name: &str, last: &[Answer]) -> Result<(BTreeSet<IpAddr>, Instant)> {
-        let found = match self.client()?.lookup_ip(name).await {
-            Err(error) if error.is_no_records_found() => {
-                return Ok((BTreeSet::new(), Instant::now() + LATEST));
-            }
-            found => found?,
+        let (mut ips, mut valid_until) = match self.client()?.lookup_ip(name).await {
+            Ok(found) => (found.iter().map(|ip| ip.to_canonical()).collect(), found.valid_until()),
+            Err(error) if error.is_no_records_found() => (BTreeSet::new(), Instant::now() + LATEST),
+            Err(error) => return Err(error.into()),
         };
-        let mut ips: BTreeSet<_> = found.iter().map(|ip| ip.to_canonical()).collect();
         // One family's answer hides the other's failure. So a family that seems to have gone is
         // asked for alone, and keeps its addresses unless the server says that it has none.
         for family in [RecordType::A, RecordType::AAAA] {
@@ -108,14 +106,18 @@ impl Resolver {
             if before.clone().next().is_some() && !ips.iter().any(is_of_family) {
                 match self.client()?.lookup(name, family).await {
                     Ok(found) => {
-                        ips.extend(found.answers().iter().filter_map(|it| it.data.ip_addr()))
+                        ips.extend(found.answers().iter().filter_map(|it| it.data.ip_addr()));
+                        valid_until = valid_until.min(found.valid_until());
                     }
                     Err(error) if error.is_no_records_found() => {}
-                    Err(_) => ips.extend(before),
+                    Err(_) => {
+                        ips.extend(before);
+                        valid_until = Instant::now();
+                    }
                 }
             }
         }
-        Ok((ips, found.valid_until()))
+        Ok((ips, valid_until))
     }
 
     async fn services(&self, name: &str, last: &[Answer]) -> Result<(Vec<Answer>, Instant)> {

@@ -11,7 +11,7 @@ use hickory_resolver::proto::rr::{RData, Record};
 use crate::support::*;
 
 /// Each name's records, with a TTL of one second. An empty list is a server failure, and so is
-/// the address 0.0.0.0, for IPv4 alone.
+/// the address 0.0.0.0 or ::, for its family alone.
 struct Dns {
     address: SocketAddr,
     zone: Arc<Mutex<HashMap<String, Vec<RData>>>>,
@@ -189,4 +189,18 @@ fn a_family_whose_query_fails_keeps_its_addresses_and_one_that_has_gone_does_not
     assert_eq!(ringway.backend("app/127.0.0.2", "state"), "up");
     dns.point("app.test", &[&v6]);
     ringway.wait_for_backend("app", "address", v6.address().to_string());
+}
+
+#[test]
+fn an_srv_target_whose_only_family_fails_keeps_its_place() {
+    let (dns, ([before, after, v6], port)) = (Dns::start(), fleet());
+    let record = |target: &str| RData::SRV(SRV::new(1, 1, port, target.parse().unwrap()));
+    dns.set("_app._tcp.test", ["four.test.", "six.test."].map(record));
+    dns.point("four.test", &[&before]);
+    dns.point("six.test", &[&v6]);
+    let (_ringway, front) = dns.front(&["\"srv:_app._tcp.test\"".into()]);
+    dns.set("six.test", [IpAddr::from([0u16; 8]).into()]);
+    dns.point("four.test", &[&after]);
+    wait_for("the next answer", || place(front).contains(&after.name));
+    assert!(place(front).contains(&v6.name));
 }

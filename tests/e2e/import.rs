@@ -211,6 +211,19 @@ fn what_cannot_be_honoured_is_named_with_its_line() {
 }
 
 #[test]
+fn an_upstream_that_would_fail_over_differently_is_named() {
+    let upstream = |servers: &str| {
+        import(&format!("upstream u {{\n{servers}}}\nserver {{ listen 1; proxy_pass u; }}")).1
+    };
+    let ran = upstream("server 127.0.0.1:2 max_conns=1;\nserver 127.0.0.1:3 backup;\n");
+    assert!(ran.code == Some(1) && ran.err.contains("balancer.yaml:3:1"), "{ran:?}");
+    upstream("server 127.0.0.1:2;\nserver 127.0.0.1:3 backup max_conns=1;\n").ok();
+
+    let ran = upstream(&(2..150).map(|n| format!("server 127.0.0.1:{n};\n")).collect::<String>());
+    assert!(ran.code == Some(0) && ran.err.contains("at most 100 of these"), "{ran:?}");
+}
+
+#[test]
 fn broken_or_endless_input_is_refused_clearly() {
     let cases = [
         ("stream { server { listen 1 } }".into(), "has no `;`"),
@@ -224,6 +237,9 @@ fn broken_or_endless_input_is_refused_clearly() {
         let error = run_capped(&Site::new::<String>(text), "import nginx balancer.yaml").failed();
         assert!(error.contains(cause), "{cause}: {error:.1000}");
     }
+    let site = Site::new("include large;".repeat(4));
+    fs::write(site.path("large"), "#".repeat(9 << 20)).unwrap();
+    assert!(run_capped(&site, "import nginx balancer.yaml").failed().contains("32 MiB"));
 }
 
 #[test]

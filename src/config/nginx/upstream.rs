@@ -24,6 +24,12 @@ pub struct Dialing {
     pub resolver: Vec<String>,
 }
 
+impl Dialing {
+    fn tries_among(&self, backends: usize) -> usize {
+        if self.tries == 0 { backends } else { self.tries }
+    }
+}
+
 #[derive(Clone)]
 pub struct Made {
     pub name: String,
@@ -73,6 +79,9 @@ impl<'a> Pools<'a> {
                     "other proxy settings make this a second pool, which counts `max_conns` apart",
                 );
             }
+            if dialing.tries_among(upstream.backends.len()) > MOST_TRIES {
+                notes.warn(at, format!("a client will try at most {MOST_TRIES} of these backends"));
+            }
             let (name, hashes) = (unique(target, &self.pools), upstream.hashes.clone());
             self.pools.insert(name.clone(), upstream.into_pool(dialing));
             Made { name, hashes }
@@ -104,6 +113,10 @@ struct Upstream {
     resolves: bool,
 }
 
+fn is_tried_first(backend: &Map<String, Value>) -> bool {
+    !backend.contains_key("down") && !backend.contains_key("backup")
+}
+
 impl Upstream {
     fn read(block: &[Directive], notes: &mut Notes) -> Option<Self> {
         let mut upstream = Self { algorithm: "round_robin", ..Self::default() };
@@ -128,6 +141,16 @@ impl Upstream {
             if let Err(why) = upstream.add(server, notes) {
                 notes.error(server, format!("this backend is left out: {}", why.lines().next()?));
             }
+        }
+        let is_capped = |it: &Map<_, _>| it.contains_key("max_connections") && is_tried_first(it);
+        if upstream.backends.iter().any(is_capped)
+            && let Some(backup) =
+                block.iter().find(|it| it.args.iter().skip(1).any(|it| it == "backup"))
+        {
+            notes.error(
+                backup,
+                "a backup stands in for failed servers, not for those at `max_conns`",
+            );
         }
         (!upstream.backends.is_empty()).then_some(upstream)
     }
@@ -170,8 +193,7 @@ impl Upstream {
         } else if *count > 1 {
             backend.insert("name".into(), format!("{}#{count}", address.text).into());
         }
-        let is_tried_first = !backend.contains_key("down") && !backend.contains_key("backup");
-        if is_tried_first && *self.failures.get_or_insert(failures) != failures {
+        if is_tried_first(&backend) && *self.failures.get_or_insert(failures) != failures {
             notes.error(server, "`max_fails` and `fail_timeout` are one setting for a pool; the first server's apply");
         }
         self.backends.push(backend);
@@ -192,7 +214,7 @@ impl Upstream {
             "algorithm": self.algorithm,
             "backends": self.backends.into_iter().map(brief).collect::<Vec<_>>(),
             "connect_timeout": value::show(dialing.connect_timeout),
-            "tries": if dialing.tries == 0 { count } else { dialing.tries }.min(MOST_TRIES),
+            "tries": dialing.tries_among(count).min(MOST_TRIES),
             "eject": eject,
             "when_all_down": "reject",
             "bounded_load": "off",

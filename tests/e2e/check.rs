@@ -200,7 +200,18 @@ fn past_a_limit_the_refusal_is_clear_and_cheap() {
     let pattern = |pattern: &str| {
         edited("idle_timeout: 90m", &format!("first_line: {{pattern: '{pattern}'}}"))
     };
+    let repeated = |section: &str, count: usize, settings: &str| {
+        let more: String = (0..count).map(|n| format!("  n{n}: {{{settings}}}\n")).collect();
+        edited(section, &format!("{section}{more}"))
+    };
     let cases = [
+        (repeated("listeners:\n", 1000, "listen: 1, pool: app"), "there are 1001 listeners"),
+        (repeated("pools:\n", 10_000, "backends: [h:1]"), "there are 10001 pools"),
+        (edited("down: true", &format!("name: {}", "n".repeat(256))), "1 to 255 bytes"),
+        (
+            edited("queue: off", &format!("health_check: {{send: {}}}", "s".repeat(4097))),
+            "1 to 4096 bytes",
+        ),
         ("#".repeat(17 << 20), "larger than the limit of 16 MiB"),
         (format!("a: {}", "[".repeat(8 << 20)), "nested deeper than the limit"),
         (

@@ -5,13 +5,13 @@ use std::sync::{Arc, Mutex};
 
 use crate::support::*;
 
-struct Manager {
-    ringway: Ringway,
+pub struct Manager {
+    pub ringway: Ringway,
     heard: Arc<Mutex<Vec<String>>>,
 }
 
 impl Manager {
-    fn start(yaml: &str) -> Self {
+    pub fn start(yaml: &str) -> Self {
         let site = Site::new(with_defaults(yaml));
         let (path, heard) = (site.path("notify"), Arc::new(Mutex::new(Vec::new())));
         let (socket, messages, mut buffer) =
@@ -29,11 +29,16 @@ impl Manager {
     }
 
     /// The messages up to the first that holds `text`, which are then forgotten.
-    fn until(&self, text: &str) -> Vec<String> {
+    pub fn until(&self, text: &str) -> Vec<String> {
         let position = || self.heard.lock().unwrap().iter().position(|it| it.contains(text));
         wait_for(text, || position().is_some());
         let last = position().unwrap();
         self.heard.lock().unwrap().drain(..=last).collect()
+    }
+
+    /// All that has been heard, which is then forgotten.
+    pub fn so_far(&self) -> String {
+        std::mem::take(&mut *self.heard.lock().unwrap()).concat()
     }
 }
 
@@ -71,4 +76,14 @@ fn an_upgrade_names_the_new_process_and_the_watchdog_goes_on() {
     heard.extend(manager.until("READY=1"));
     heard.extend((0..5).flat_map(|_| manager.until("WATCHDOG=1")));
     assert!(!heard.concat().contains("STOPPING"));
+}
+
+#[test]
+fn a_low_soft_limit_on_descriptors_is_raised() {
+    let ([a], front) = (backends(), free_address());
+    let site = Site::new(with_defaults(&one_pool(front, "", &[a.entry("")], "")));
+    write_script(&site.path("ringway"), &format!("ulimit -S -n 128 && exec {BINARY} \"$@\""));
+    let ringway = Ringway::start_with(site, |_| {});
+    let _held: Vec<_> = keys(100).iter().map(|key| hold(front, key)).collect();
+    assert!(ringway.process().descriptors().len() > 200);
 }

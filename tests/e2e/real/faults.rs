@@ -3,11 +3,14 @@
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
+use std::process::Stdio;
 
 use rustix::process::Uid;
+use serde_json::Value;
 
 use super::{NOBODY, alone};
 use crate::reload::under_traffic;
+use crate::service::Manager;
 use crate::support::stream::Pattern;
 use crate::support::*;
 use crate::upgrade::{PACES, install};
@@ -33,12 +36,36 @@ fn the_new_process_can_be_killed_at_each_step_of_the_hand_over() {
         (1..=26).for_each(|nth| upgrade_killed_at("recvmsg", nth));
         // As it says that it is ready, and as it confirms.
         (1..=2).for_each(|nth| upgrade_killed_at("sendmsg", nth));
-        // While its workers take the connections in.
-        [20, 100, 250].into_iter().for_each(|nth| upgrade_killed_at("epoll_ctl", nth));
+        // As a worker that has taken its connections in looks at their sockets.
+        upgrade_killed_at("ppoll", 1);
         install(&ringway, &format!("exec {BINARY} \"$@\""));
         ringway.upgrade();
     });
     ringway.wait_until("/pools/app/active", 300);
+}
+
+#[test]
+#[ignore = "needs strace and root"]
+fn one_stuck_worker_starves_the_watchdog_and_fails_the_health_route() {
+    let ([a], status) = (backends(), free_address());
+    let yaml = one_pool(free_address(), "", &[a.entry("")], "");
+    let manager = Manager::start(&format!("{yaml}status_listen: {status}\n"));
+    let health = || http(status, "GET", "/healthz", "").0;
+    manager.until("WATCHDOG=1");
+
+    let worker = manager.ringway.process().tasks("stat").find(|it| it.contains("(worker-1)"));
+    let thread = worker.as_deref().and_then(|stat| stat.split(' ').next()).unwrap();
+    let tracer = format!("strace -q -o /dev/null -p {thread} -e inject=/^epoll:delay_enter=60s");
+    let tracer = Daemon::start(&mut command(&tracer));
+    wait_for("the health to fail", || health() == 503);
+    manager.so_far();
+    // This answer takes many of the watchdog's periods.
+    assert_eq!(health(), 503);
+    assert!(!manager.so_far().contains("WATCHDOG"));
+
+    drop(tracer);
+    manager.until("WATCHDOG=1");
+    assert_eq!(health(), 200);
 }
 
 #[test]
@@ -55,13 +82,37 @@ fn as_process_1_it_refuses_to_upgrade() {
     assert_eq!((ringway.get("/pid"), connect(front).line()), (1.into(), "a".into()));
 }
 
-/// A balancer that runs as `user`, from a copy of the binary that this user can reach.
 fn start_as(user: u32, yaml: &str) -> Ringway {
+    Ringway::start_with(site_of(user, yaml), |command| _ = command.uid(user).gid(user))
+}
+
+/// With a copy of the binary that `user` can reach.
+fn site_of(user: u32, yaml: &str) -> Site {
     let site = Site::new(with_defaults(yaml));
     run(command("cp").arg(BINARY).arg(site.path("ringway"))).ok();
     chown(site.path(""), Some(user), None).unwrap();
     fs::set_permissions(site.path(""), fs::Permissions::from_mode(0o755)).unwrap();
-    Ringway::start_with(site, |command| _ = command.uid(user).gid(user))
+    site
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_ordinary_users_admin_socket_needs_no_set_up() {
+    let ([a], user) = (backends(), NOBODY - 4);
+    let site = site_of(user, &one_pool(free_address(), "", &[a.entry("")], ""));
+    let runtime = site.path("run");
+    fs::create_dir(&runtime).and_then(|()| chown(&runtime, Some(user), None)).unwrap();
+    let as_user = || {
+        let mut command = site.command(site.path("ringway"));
+        command.uid(user).gid(user).env_remove("RINGWAY_SOCKET").env("XDG_RUNTIME_DIR", &runtime);
+        command
+    };
+    let daemon = Daemon::start(as_user().stderr(Stdio::null()));
+    wait_for("the socket", || runtime.join("ringway/admin.sock").exists());
+    let status = || run(as_user().args(["status", "--json"]));
+    wait_for("an answer", || status().code == Some(0));
+    let status: Value = serde_json::from_str(&status().ok()).unwrap();
+    assert_eq!(status["pid"], daemon.0.id());
 }
 
 #[test]

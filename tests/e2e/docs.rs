@@ -102,3 +102,11 @@ fn the_generated_files_are_current() {
         assert!(Site::new("").run(words).ok() == read(file), "run: cargo run -- {words} > {file}");
     }
 }
+
+#[test]
+fn an_install_from_git_has_one_package_to_choose() {
+    // Cargo's own search leaves these out.
+    let search = "find . ( -name .?* -o -name target ) -prune -o -name Cargo.toml -print";
+    let found = run(command(search).current_dir(env!("CARGO_MANIFEST_DIR"))).ok();
+    assert_eq!(found, "./Cargo.toml\n");
+}

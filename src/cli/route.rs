@@ -15,11 +15,11 @@ use crate::pool::Blueprint;
 use crate::text::{self, Escaped, quoted, suggest};
 
 /// The longest key that a listener can read.
-const LONGEST_KEY: usize = 1 << 20;
+const MAX_KEY_LEN: usize = 1 << 20;
 /// In JSON, this many bytes of keys fill half an admin request.
 const BATCH_BYTES: usize = 1 << 17;
 /// UTF-16 input is decoded as a whole.
-const LARGEST_WIDE_INPUT: usize = 256 << 20;
+const MAX_UTF16_SIZE: usize = 256 << 20;
 const DOS_END_OF_FILE: u8 = 0x1A;
 
 #[derive(clap::Args)]
@@ -179,8 +179,8 @@ fn read_keys(mut answer: impl FnMut(Vec<Vec<u8>>) -> Result<()>) -> Result<()> {
     }
     let source: Box<dyn Read> = if text::is_wide(stdin.fill_buf()?) {
         let mut bytes = Vec::new();
-        let length = stdin.take(LARGEST_WIDE_INPUT as u64).read_to_end(&mut bytes)?;
-        ensure!(length < LARGEST_WIDE_INPUT, "so much input must be UTF-8");
+        let length = stdin.take(MAX_UTF16_SIZE as u64).read_to_end(&mut bytes)?;
+        ensure!(length < MAX_UTF16_SIZE, "so much input must be UTF-8");
         Box::new(io::Cursor::new(text::decode(&bytes)))
     } else {
         Box::new(stdin)
@@ -190,8 +190,8 @@ fn read_keys(mut answer: impl FnMut(Vec<Vec<u8>>) -> Result<()>) -> Result<()> {
     let mut size = 0;
     loop {
         let mut line = Vec::new();
-        let length = input.by_ref().take(LONGEST_KEY as u64).read_until(b'\n', &mut line)?;
-        ensure!(length < LONGEST_KEY, "a line is longer than the limit of 1 MiB");
+        let length = input.by_ref().take(MAX_KEY_LEN as u64).read_until(b'\n', &mut line)?;
+        ensure!(length < MAX_KEY_LEN, "a line is longer than the limit of 1 MiB");
         // Files that were joined have a byte-order mark in the middle; old Macs end lines with CR.
         let line = line.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&line);
         for key in line.split(|byte| *byte == b'\r').map(<[u8]>::trim_ascii) {

@@ -14,7 +14,7 @@ use super::value::scalar;
 use crate::text::quoted;
 
 const DEFAULT_PORT: u16 = 6379;
-const LONGEST_PREFIX: usize = 64;
+const MAX_PREFIX_LEN: usize = 64;
 const FORMS: &str = "write it like `redis://10.0.0.5:6379`, `rediss://USER:PASSWORD@HOST/DATABASE` \
                      or `unix:/run/redis.sock`";
 
@@ -53,8 +53,8 @@ impl FromStr for Prefix {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"_.:-".contains(&byte);
-        if !(1..=LONGEST_PREFIX).contains(&text.len()) || !text.bytes().all(is_plain) {
-            let rule = format!("a prefix has 1 to {LONGEST_PREFIX} letters, digits and `_.:-`");
+        if !(1..=MAX_PREFIX_LEN).contains(&text.len()) || !text.bytes().all(is_plain) {
+            let rule = format!("a prefix has 1 to {MAX_PREFIX_LEN} letters, digits and `_.:-`");
             return Err(format!("{} is not a valid prefix\n{rule}", quoted(text)));
         }
         Ok(Self(text.into()))

@@ -20,7 +20,7 @@ pub(super) use stage::Stage;
 use crate::config::Source;
 
 /// The longest request; `route` sends many keys in one.
-const LONGEST_REQUEST: u64 = 1 << 20;
+const MAX_REQUEST_LEN: u64 = 1 << 20;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Envelope {

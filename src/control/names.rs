@@ -17,7 +17,7 @@ use crate::report::{Running, Shared};
 use crate::text::{count, quoted};
 
 /// With DNS down, every name would draw one.
-const MOST_WARNINGS: usize = 10;
+const MAX_WARNINGS: usize = 10;
 
 /// What is known of a configuration's new names before it applies.
 pub struct Names {
@@ -121,9 +121,9 @@ fn judge_unresolved(loaded: &Loaded, known: &Known) -> Result<Vec<String>, Probl
                 .push(format!("pool {} runs without {address} for now: {reason}", quoted(pool)));
         }
     }
-    let more = warnings.len().saturating_sub(MOST_WARNINGS);
+    let more = warnings.len().saturating_sub(MAX_WARNINGS);
     if more > 0 {
-        warnings.truncate(MOST_WARNINGS);
+        warnings.truncate(MAX_WARNINGS);
         warnings.push(format!("and without {}; see `ringway status`", count(more, "more name")));
     }
     Ok(warnings)

@@ -27,8 +27,8 @@ use crate::text::count;
 const NOTIFY_SOCKET: &str = "NOTIFY_SOCKET";
 const STATUS_INTERVAL: Duration = Duration::from_secs(5);
 /// systemd takes no message longer than a page.
-const LONGEST_STATUS: usize = 400;
-const MOST_STORED_AT_ONCE: usize = 64;
+const MAX_STATUS_LEN: usize = 400;
+const MAX_STORED_AT_ONCE: usize = 64;
 
 pub fn is_present() -> bool {
     std::env::var_os(NOTIFY_SOCKET).is_some()
@@ -52,7 +52,7 @@ fn send(address: &[u8], message: &str, fds: &[BorrowedFd]) -> io::Result<()> {
         Some(name) => SocketAddrUnix::new_abstract_name(name)?,
         None => SocketAddrUnix::new(address)?,
     };
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MOST_STORED_AT_ONCE))];
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_STORED_AT_ONCE))];
     let mut control = SendAncillaryBuffer::new(&mut space);
     if !fds.is_empty() && !control.push(SendAncillaryMessage::ScmRights(fds)) {
         return Err(io::Error::other("too many descriptors for one message"));
@@ -105,7 +105,7 @@ pub fn store(endpoint: &Endpoint, sockets: &[Arc<Socket>]) {
     if !is_present() {
         return;
     }
-    for sockets in sockets.chunks(MOST_STORED_AT_ONCE) {
+    for sockets in sockets.chunks(MAX_STORED_AT_ONCE) {
         let fds: Vec<_> = sockets.iter().map(|socket| socket.as_fd()).collect();
         notify_with_fds(&[FdStore, FdName(&store_name(endpoint))], &fds);
     }
@@ -146,6 +146,6 @@ fn status_line(running: &Running) -> String {
     if let Some(error) = &running.history.last_reload.error {
         line = format!("{line}; last reload rejected: {}", error.replace('\n', " "));
     }
-    line.truncate(line.floor_char_boundary(LONGEST_STATUS));
+    line.truncate(line.floor_char_boundary(MAX_STATUS_LEN));
     line
 }

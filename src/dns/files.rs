@@ -17,7 +17,7 @@ use crate::text::reason;
 const HOSTS: &str = "/etc/hosts";
 const RESOLV_CONF: &str = "/etc/resolv.conf";
 /// Lists that block advertisers reach a few megabytes.
-const LARGEST_FILE: u64 = 64 << 20;
+const MAX_FILE_SIZE: u64 = 64 << 20;
 /// Two writes this close together may leave the same time on a file.
 const CLOCK_GRAIN: Duration = Duration::from_secs(2);
 
@@ -80,7 +80,7 @@ impl Stamp {
 fn text_of(path: &str) -> Result<String, Failure> {
     use ErrorKind::{IsADirectory, NotFound, PermissionDenied};
     let mut bytes = Vec::new();
-    match File::open(path).and_then(|file| file.take(LARGEST_FILE).read_to_end(&mut bytes)) {
+    match File::open(path).and_then(|file| file.take(MAX_FILE_SIZE).read_to_end(&mut bytes)) {
         Err(error) if !matches!(error.kind(), NotFound | PermissionDenied | IsADirectory) => {
             Err(Failure::Other(format!("cannot read {path}: {}", reason(&error))))
         }

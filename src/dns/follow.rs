@@ -18,7 +18,7 @@ use crate::pool::{Answer, Pool};
 const SOONEST: Duration = Duration::from_secs(1);
 const LATEST: Duration = Duration::from_secs(3600);
 /// After failures, the wait doubles up to this.
-const LONGEST_RETRY: Duration = Duration::from_secs(8);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(8);
 
 /// Keeps addresses out of a pool, whatever DNS says.
 pub trait Screen: Send + Sync {
@@ -147,7 +147,7 @@ impl Follower {
             let pool = &**self.pool.name();
             warn!(pool, name = &*self.host.name, reason, "cannot resolve; keeping what is known");
         }
-        let wait = self.retry.map_or(SOONEST, |wait| (wait * 2).min(LONGEST_RETRY));
+        let wait = self.retry.map_or(SOONEST, |wait| (wait * 2).min(MAX_RETRY_DELAY));
         self.retry = Some(wait);
         wait
     }

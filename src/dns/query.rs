@@ -17,9 +17,9 @@ use super::Failure;
 use crate::text::reason;
 
 /// Servers should send 512 bytes at most, but some send more.
-const LARGEST_DATAGRAM: usize = 4096;
+const MAX_DATAGRAM_SIZE: usize = 4096;
 /// Aliases may form a ring.
-const MOST_ALIASES: usize = 16;
+const MAX_ALIASES: usize = 16;
 
 pub struct Servers {
     pub addresses: Vec<SocketAddr>,
@@ -71,7 +71,7 @@ impl Servers {
         let mut owner = name.clone();
         let mut seconds = u32::MAX;
         let mut response = self.ask(name, kind).await?;
-        for _ in 0..MOST_ALIASES {
+        for _ in 0..MAX_ALIASES {
             if response.metadata.response_code == ResponseCode::NXDomain {
                 return Err(Failure::NoSuchName);
             }
@@ -163,7 +163,7 @@ async fn over_udp(server: SocketAddr, request: &Message) -> io::Result<Option<Me
     let socket = UdpSocket::bind(SocketAddr::new(any, 0)).await?;
     socket.connect(server).await?;
     socket.send(&request.to_vec().map_err(io::Error::other)?).await?;
-    let mut buffer = vec![0; LARGEST_DATAGRAM];
+    let mut buffer = vec![0; MAX_DATAGRAM_SIZE];
     loop {
         let length = socket.recv(&mut buffer).await?;
         let packet = &buffer[..length];

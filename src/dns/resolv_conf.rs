@@ -8,7 +8,7 @@ use super::query::{Servers, Transport};
 use super::search::SearchList;
 
 const PORT: u16 = 53;
-const MOST_SERVERS: usize = 3;
+const MAX_SERVERS: usize = 3;
 
 pub struct ResolvConf {
     pub servers: Servers,
@@ -58,7 +58,7 @@ impl ResolvConf {
         {
             conf.search.domains.push(domain.into());
         }
-        conf.servers.addresses.truncate(MOST_SERVERS);
+        conf.servers.addresses.truncate(MAX_SERVERS);
         if conf.servers.addresses.is_empty() {
             conf.servers.addresses.push(SocketAddr::new(Ipv4Addr::LOCALHOST.into(), PORT));
         }

@@ -17,7 +17,7 @@ use super::{Failure, srv, system};
 use crate::config::{Host, Nameserver};
 use crate::pool::Answer;
 
-pub const MOST_ADDRESSES: usize = 4096;
+pub const MAX_ADDRESSES: usize = 4096;
 
 /// A look-up holds one of these until it ends, or for `START_TIME` if that is sooner. So thousands
 /// of names do not all open their sockets at once, and those that get no answer block no other.
@@ -71,7 +71,7 @@ pub async fn look_up(
     resolved.answers.sort();
     let mut seen = HashSet::new();
     resolved.answers.retain(|answer| seen.insert(answer.address));
-    resolved.answers.truncate(MOST_ADDRESSES);
+    resolved.answers.truncate(MAX_ADDRESSES);
     if resolved.answers.is_empty() {
         return Err(resolved.trouble.unwrap_or(Failure::NoAddress));
     }

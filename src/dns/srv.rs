@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout_at};
 use super::Failure;
 use super::addresses::{Addresses, Family, Found, RECHECK, portless};
 use super::query::{Records, plain};
-use super::resolve::{MOST_ADDRESSES, Provenance, Resolved, Resolver, addresses_of, ip_text};
+use super::resolve::{MAX_ADDRESSES, Provenance, Resolved, Resolver, addresses_of, ip_text};
 use crate::pool::Answer;
 
 /// While a name has no backend, its first target to resolve waits only this long for the others.
@@ -54,7 +54,7 @@ pub async fn look_up(
         are_all_denied &= outcome.as_ref().is_err_and(Failure::is_denial);
         let found = outcome.unwrap_or_else(|failure| target.after(failure));
         for service in &target.services {
-            let room = MOST_ADDRESSES - resolved.answers.len();
+            let room = MAX_ADDRESSES - resolved.answers.len();
             let answers = answers(name, service, &found.addresses, best_priority);
             resolved.answers.extend(answers.take(room));
         }

@@ -11,9 +11,9 @@ use super::stream::Stream;
 use crate::tls::Handshake;
 
 /// No more than this is searched for what a check expects.
-pub const MOST_KEPT: usize = 16 << 10;
+pub const MAX_BYTES_KEPT: usize = 16 << 10;
 /// Nor is more than this read in all.
-const MOST_READ: usize = 1 << 20;
+const MAX_BYTES_READ: usize = 1 << 20;
 
 pub struct Connection {
     stream: Stream,
@@ -83,7 +83,7 @@ impl Connection {
 
     /// Takes the next `count` bytes. A count beyond what is kept fails at once.
     pub async fn read_exactly(&mut self, count: usize) -> Result<Vec<u8>, Failure> {
-        if count > MOST_KEPT {
+        if count > MAX_BYTES_KEPT {
             return Err(self.unexpected());
         }
         while self.received.len() < count {
@@ -109,30 +109,30 @@ impl Connection {
     pub async fn close(mut self, latest: Instant) {
         self.deadline = self.deadline.min(latest);
         if matches!(before(self.deadline, self.stream.shut()).await, Ok(Ok(()))) {
-            while self.read_some(MOST_KEPT).await.is_ok_and(|bytes| !bytes.is_empty()) {}
+            while self.read_some(MAX_BYTES_KEPT).await.is_ok_and(|bytes| !bytes.is_empty()) {}
         }
     }
 
     /// For when what has come is not yet what the check needs.
     async fn receive_more(&mut self) -> Result<(), Failure> {
-        if self.received.len() == MOST_KEPT {
+        if self.received.len() == MAX_BYTES_KEPT {
             return Err(self.unexpected());
         }
         match self.receive().await {
             Ok(0) => Err(self.unexpected()),
             Ok(_) => Ok(()),
             // Where the limit fell says nothing of the answer.
-            Err(error) if self.total_read >= MOST_READ => Err(error.into()),
+            Err(error) if self.total_read >= MAX_BYTES_READ => Err(error.into()),
             Err(error) => Err(Failure::from(error).having_read(&self.received)),
         }
     }
 
     /// Returns how many bytes came, which is 0 at the end of the stream.
     async fn receive(&mut self) -> io::Result<usize> {
-        if self.total_read >= MOST_READ {
+        if self.total_read >= MAX_BYTES_READ {
             return Err(io::Error::other("the answer is too long"));
         }
-        let room = MOST_KEPT - self.received.len();
+        let room = MAX_BYTES_KEPT - self.received.len();
         let bytes = before(self.deadline, self.stream.receive(room)).await??;
         self.received.extend_from_slice(&bytes);
         self.total_read += bytes.len();

@@ -7,7 +7,7 @@ use crate::net::dial::{self, Blame};
 use crate::text::{Escaped, reason};
 
 /// How much of an answer a reason shows, counted after escaping.
-const MOST_QUOTED: usize = 80;
+const MAX_QUOTE_LEN: usize = 80;
 
 /// It has no `Display`, so that a backend's words are only ever shown through [`Self::explain`].
 pub struct Failure {
@@ -71,9 +71,9 @@ fn quote(answer: &[u8], secrets: &Secrets) -> String {
     // A step's answer often begins with the line end of the one before.
     let start = answer.iter().position(|byte| !b"\r\n".contains(byte)).unwrap_or(0);
     let answer = &answer[start..];
-    let mut shown = Escaped(&secrets.mask(answer, MOST_QUOTED)).to_string();
-    if shown.len() > MOST_QUOTED || answer.len() > MOST_QUOTED {
-        shown.truncate(shown.floor_char_boundary(MOST_QUOTED));
+    let mut shown = Escaped(&secrets.mask(answer, MAX_QUOTE_LEN)).to_string();
+    if shown.len() > MAX_QUOTE_LEN || answer.len() > MAX_QUOTE_LEN {
+        shown.truncate(shown.floor_char_boundary(MAX_QUOTE_LEN));
         shown.push_str("...");
     }
     shown

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 
-use super::connection::{Connection, MOST_KEPT};
+use super::connection::{Connection, MAX_BYTES_KEPT};
 use super::failure::Failure;
 use crate::config::{Endpoint, HttpCheck};
 
@@ -131,7 +131,7 @@ async fn read_body(
             break;
         }
         length -= piece.len();
-        let room = MOST_KEPT - kept.len();
+        let room = MAX_BYTES_KEPT - kept.len();
         kept.extend(piece.into_iter().take(room));
     }
     Ok(())

@@ -25,13 +25,13 @@ const PROTOCOL_41: u32 = 1 << 9;
 const SECURE_CONNECTION: u32 = 1 << 15;
 const PLUGIN_AUTH: u32 = 1 << 19;
 
-const LARGEST_PACKET: u32 = 1 << 24;
+const MAX_PACKET_SIZE: u32 = 1 << 24;
 const UTF8_GENERAL_CI: u8 = 33;
 const NATIVE_PASSWORD: &[u8] = b"mysql_native_password";
 /// A whole packet, which begins an exchange of its own.
 const QUIT: &[u8] = &[1, 0, 0, 0, 0x01];
 /// No plugin needs nearly so many.
-const MOST_ROUNDS: usize = 8;
+const MAX_ROUNDS: usize = 8;
 
 /// Too many connections: in all, for each user, and for this account. The server is serving those
 /// that it has, and to call it down could cut them.
@@ -116,7 +116,7 @@ async fn read_greeting(connection: &mut Connection) -> Result<Greeting, Stop> {
 
 /// Answers whatever the server asks, until it says yes or no. Returns the plugin that it settled on.
 async fn authenticate(connection: &mut Connection, mut plugin: Vec<u8>) -> Result<Vec<u8>, Stop> {
-    for _ in 0..MOST_ROUNDS {
+    for _ in 0..MAX_ROUNDS {
         let packet = Packet::read(connection).await?;
         match &packet.payload[..] {
             [OK, ..] => return Ok(plugin),
@@ -182,7 +182,7 @@ impl Greeting {
         let password = no_password(&self.plugin);
         let mut payload = Vec::new();
         payload.extend(capabilities.to_le_bytes());
-        payload.extend(LARGEST_PACKET.to_le_bytes());
+        payload.extend(MAX_PACKET_SIZE.to_le_bytes());
         payload.push(UTF8_GENERAL_CI);
         payload.extend([0; 23]);
         payload.extend(user.bytes().chain([0]));

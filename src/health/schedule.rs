@@ -17,7 +17,7 @@ use crate::pool::{Backend, Pool};
 use crate::text::reason;
 
 /// The longest that a slow backend may hold up its next check, to finish an answer.
-const MOST_GRACE: Duration = Duration::from_millis(500);
+const MAX_GRACE: Duration = Duration::from_millis(500);
 
 /// Checks `backend` after `delay`, and then at every interval.
 pub async fn repeat(pool: Arc<Pool>, backend: Arc<Backend>, delay: Duration) {
@@ -58,7 +58,7 @@ pub async fn repeat(pool: Arc<Pool>, backend: Arc<Backend>, delay: Duration) {
         drop(settings);
         if let Some(connection) = unfinished {
             // A slow answer has used up the interval, and its rest may be as slow.
-            let grace = started.elapsed().min(MOST_GRACE);
+            let grace = started.elapsed().min(MAX_GRACE);
             connection.close(next.max(Instant::now() + grace)).await;
         }
         sleep_until(next).await;

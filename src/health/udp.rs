@@ -8,7 +8,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::time::Instant;
 
-use super::connection::{MOST_KEPT, before};
+use super::connection::{MAX_BYTES_KEPT, before};
 use super::failure::Failure;
 use crate::config::{SourceAddress, Step};
 use crate::net::{dial, sys};
@@ -74,7 +74,7 @@ impl Exchange {
         // A backend that never pauses must not keep the control thread from its other work.
         tokio::task::consume_budget().await;
         let read = |socket: &Socket| {
-            let mut datagram = Vec::with_capacity(MOST_KEPT);
+            let mut datagram = Vec::with_capacity(MAX_BYTES_KEPT);
             let room = rustix::buffer::spare_capacity(&mut datagram);
             rustix::net::recv(socket, room, rustix::net::RecvFlags::empty())?;
             Ok(datagram)

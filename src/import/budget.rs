@@ -6,9 +6,9 @@ use super::node::Node;
 use crate::config::Problem;
 
 /// Ten for each of the most backends that a configuration may have.
-const MOST_WORDS: usize = 2_000_000;
+const MAX_WORDS: usize = 2_000_000;
 /// A step is about the work of reading a byte, or of moving one item of a list.
-const MOST_STEPS: usize = 100_000_000;
+const MAX_STEPS: usize = 100_000_000;
 
 /// The steps for keeping a piece of text, besides its bytes.
 pub const STEPS_TO_KEEP: usize = 32;
@@ -23,8 +23,8 @@ impl WordCount {
     /// Counts the word that starts at this offset.
     pub fn add(&mut self, offset: usize) -> Result<(), Problem> {
         self.0 += 1;
-        if self.0 > MOST_WORDS {
-            let message = format!("the words pass the limit of {MOST_WORDS}");
+        if self.0 > MAX_WORDS {
+            let message = format!("the words pass the limit of {MAX_WORDS}");
             return Err(Problem::error(offset..offset + 1, message));
         }
         Ok(())
@@ -40,7 +40,7 @@ pub struct Budget {
 impl Budget {
     pub fn spend(&self, steps: usize) -> Result<(), String> {
         self.spent.set(self.spent.get().saturating_add(steps));
-        if self.spent.get() > MOST_STEPS {
+        if self.spent.get() > MAX_STEPS {
             let message =
                 "parts of the file are too long, or used too often, for one import; split the file";
             return Err(message.into());

@@ -11,11 +11,11 @@ use serde_json::{Map, Value, json};
 
 pub use listener::{Keepalive, Listener, ServerTls};
 pub use pool::{
-    Backend, Check, CheckTls, ClientTls, Eject, HttpProbe, MOST_TRIES, Pool, Probe, Step,
+    Backend, Check, CheckTls, ClientTls, Eject, HttpProbe, MAX_TRIES, Pool, Probe, Step,
 };
 
 /// With fewer pools, what they have in common is not worth a name.
-const FEWEST_TO_SHARE: usize = 3;
+const MIN_POOLS_TO_SHARE: usize = 3;
 
 #[derive(Default)]
 pub struct Draft {
@@ -83,7 +83,7 @@ impl Names {
 
 /// Takes out the settings that every pool has alike.
 fn take_shared(pools: &mut [Map<String, Value>]) -> Map<String, Value> {
-    if pools.len() < FEWEST_TO_SHARE {
+    if pools.len() < MIN_POOLS_TO_SHARE {
         return Map::new();
     }
     let mut shared = pools[0].clone();

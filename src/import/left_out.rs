@@ -10,7 +10,7 @@ use super::draft::{Draft, Listener};
 use super::node::Node;
 use super::notes::Notes;
 use super::routes::Routes;
-use super::socket::{MOST_PORTS, Protocol, Socket, port_range};
+use super::socket::{MAX_PORTS, Protocol, Socket, port_range};
 use crate::config::Endpoint;
 use crate::text::quoted;
 
@@ -69,7 +69,7 @@ fn close_wider(hosts: &[UnknownHost], draft: &mut Draft, notes: &mut Notes) {
             let name = quoted(&listener.name);
             let message = format!(
                 "listener {name} would take this address too, so it denies everyone; write an IP \
-                 address here, with up to {MOST_PORTS} ports"
+                 address here, with up to {MAX_PORTS} ports"
             );
             notes.error(at, message);
             listener.rules = Rules::closed();

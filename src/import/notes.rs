@@ -7,11 +7,11 @@ use super::scope::Directive;
 use crate::config::{Problem, Source};
 
 /// Notes past this many come without their line of the file.
-const MOST_EXCERPTS: usize = 200;
+const MAX_EXCERPTS: usize = 200;
 /// Notes past this many are only counted.
-const MOST_SHOWN: usize = 5_000;
+const MAX_SHOWN: usize = 5_000;
 /// Errors past this many are dropped, and so are warnings.
-const MOST_KEPT: usize = 20_000;
+const MAX_KEPT: usize = 20_000;
 
 #[derive(Default)]
 pub struct Notes {
@@ -69,7 +69,7 @@ impl Notes {
         let offset = at.span.start;
         let identity = Identity { file: at.source.name().into(), offset, message };
         let kept = if problem.is_error() { &mut self.errors } else { &mut self.warnings };
-        if kept.len() < MOST_KEPT && self.seen.insert(identity) {
+        if kept.len() < MAX_KEPT && self.seen.insert(identity) {
             kept.push(Note { problem, source: at.source.clone(), offset });
         }
     }
@@ -84,8 +84,8 @@ impl Notes {
         // Errors have the first claim to be shown.
         let mut errors = show(self.errors, 0);
         let warnings = show(self.warnings, errors.len());
-        if total > MOST_SHOWN {
-            errors.push(format!("and at least {} more\n", total - MOST_SHOWN));
+        if total > MAX_SHOWN {
+            errors.push(format!("and at least {} more\n", total - MAX_SHOWN));
         }
         [warnings, errors, self.fatal].concat()
     }
@@ -95,10 +95,10 @@ impl Notes {
 fn show(mut notes: Vec<Note>, earlier: usize) -> Vec<String> {
     notes.sort_by(|a, b| a.place().cmp(&b.place()));
     let text = |(index, Note { problem, source, .. }): (usize, Note)| match index {
-        ..MOST_EXCERPTS => problem.render(&source),
+        ..MAX_EXCERPTS => problem.render(&source),
         _ => format!("{}: {}", problem.severity(), problem.one_line(&source)),
     };
-    (earlier..MOST_SHOWN).zip(notes).map(text).collect()
+    (earlier..MAX_SHOWN).zip(notes).map(text).collect()
 }
 
 impl Note {

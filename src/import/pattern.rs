@@ -5,10 +5,10 @@ use regex_syntax::hir::{Class, Hir, HirKind, Look};
 
 use crate::config::ServerName;
 
-const LONGEST_PATTERN: usize = 4096;
-const MOST_SPELLINGS: usize = 256;
+const MAX_PATTERN_LEN: usize = 4096;
+const MAX_SPELLINGS: usize = 256;
 /// Ample for what matches a number, and quick to build.
-const LARGEST_COMPILED: usize = 16 << 10;
+const MAX_COMPILED_SIZE: usize = 16 << 10;
 
 /// These stand in a spelling for what is not a letter of it.
 const START: char = '\u{1}';
@@ -47,11 +47,11 @@ pub fn is_protocol(word: &str) -> bool {
 
 /// For a pattern that is held to a port or a status.
 pub fn compile(pattern: &str) -> Option<Regex> {
-    RegexBuilder::new(pattern).unicode(false).size_limit(LARGEST_COMPILED).build().ok()
+    RegexBuilder::new(pattern).unicode(false).size_limit(MAX_COMPILED_SIZE).build().ok()
 }
 
 fn spell(pattern: &str) -> Option<Vec<String>> {
-    if pattern.len() > LONGEST_PATTERN {
+    if pattern.len() > MAX_PATTERN_LEN {
         return None;
     }
     let mut parser = regex_syntax::ParserBuilder::new().unicode(false).utf8(false).build();
@@ -90,12 +90,12 @@ fn spellings(hir: &Hir) -> Option<Vec<String>> {
             choices.iter().map(spellings).collect::<Option<Vec<_>>>()?.concat()
         }
         HirKind::Concat(parts) => parts.iter().try_fold(vec![String::new()], |starts, part| {
-            let ends = spellings(part).filter(|it| it.len() * starts.len() <= MOST_SPELLINGS)?;
+            let ends = spellings(part).filter(|it| it.len() * starts.len() <= MAX_SPELLINGS)?;
             Some(starts.iter().flat_map(|a| ends.iter().map(move |b| format!("{a}{b}"))).collect())
         })?,
         HirKind::Literal(_) | HirKind::Look(_) | HirKind::Repetition(_) => return None,
     };
-    (1..=MOST_SPELLINGS).contains(&all.len()).then_some(all)
+    (1..=MAX_SPELLINGS).contains(&all.len()).then_some(all)
 }
 
 fn is_dot(hir: &Hir) -> bool {

@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use crate::config::{Endpoint, Listen};
 
 /// As many as a configuration may have in all its ranges.
-pub const MOST_PORTS: usize = 2048;
+pub const MAX_PORTS: usize = 2048;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Protocol {
@@ -28,8 +28,8 @@ pub struct Socket {
 impl Socket {
     /// `ports` is like `80` or `8000-8009`.
     pub fn ip(host: &str, ports: &str) -> Result<Self, String> {
-        let ports = port_range(ports).filter(|it| it.len() <= MOST_PORTS);
-        let ports = ports.ok_or(format!("expected a port, or a range of up to {MOST_PORTS}"))?;
+        let ports = port_range(ports).filter(|it| it.len() <= MAX_PORTS);
+        let ports = ports.ok_or(format!("expected a port, or a range of up to {MAX_PORTS}"))?;
         let first = endpoint(&format!("{host}:{}", ports.start()))?;
         Ok(Self { first, ports, is_ipv6_only: false })
     }

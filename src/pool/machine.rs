@@ -11,7 +11,7 @@ use crate::clock::Time;
 use crate::config::{self, Eject};
 
 /// With the default of 10 s, an ejection grows to a little over five minutes.
-const MOST_DOUBLINGS: u32 = 5;
+const MAX_DOUBLINGS: u32 = 5;
 
 /// What checks and clients have shown of a backend.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -390,6 +390,6 @@ impl Machine {
     }
 
     fn ejection_span(&self, rule: &Eject) -> Duration {
-        rule.span.0 * (1 << self.repeats.min(MOST_DOUBLINGS))
+        rule.span.0 * (1 << self.repeats.min(MAX_DOUBLINGS))
     }
 }

@@ -22,7 +22,7 @@ use world::World;
 
 /// Each run starts with a new pool. Longer ones find no more, and take longer to shrink.
 const RUN_LENGTH: usize = 500;
-const MOST_FAILURES: usize = 5;
+const MAX_FAILURES: usize = 5;
 const DEFAULT_STEPS: u64 = 100_000;
 
 fn play(steps: &[Step]) -> Result<()> {
@@ -73,7 +73,7 @@ fn the_pool_keeps_its_promises_whatever_happens() {
     let mut failures = Vec::new();
     for seed in first_seed..first_seed + runs {
         let steps = Step::draw_run(seed, RUN_LENGTH);
-        if failures.len() < MOST_FAILURES && play(&steps).is_err() {
+        if failures.len() < MAX_FAILURES && play(&steps).is_err() {
             let steps = shrink(steps);
             let trace: String = steps.iter().map(|step| format!("    {step:?},\n")).collect();
             failures.push(format!("seed {seed}: {:#}, after\n{trace}", play(&steps).unwrap_err()));

@@ -17,7 +17,7 @@ use crate::clock::Time;
 use crate::placement::md5;
 
 /// About 150 MB. When full, the key that has been idle longest is forgotten.
-pub const MOST_KEYS: usize = 1_000_000;
+pub const MAX_KEYS: usize = 1_000_000;
 
 /// A key of any length in a fixed size; tokens may be secrets, and are not kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -164,7 +164,7 @@ impl Sticky {
         if !self.is_connected(key) {
             self.routes.idle.insert((touched, key));
         }
-        if self.len() > MOST_KEYS {
+        if self.len() > MAX_KEYS {
             let oldest_idle = self.routes.idle.pop_first().map(|(_, key)| key);
             self.routes.by_key.remove(&oldest_idle.unwrap_or(key));
         }

@@ -6,7 +6,7 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::label::Label;
-use super::sticky::{Digest, MOST_KEYS, Sticky};
+use super::sticky::{Digest, MAX_KEYS, Sticky};
 use super::{
     Acquired, Action, Answer, BackendState, Blueprint, Cause, Client, Failure, Lease, Pool, Ticket,
     Unavailable, Why,
@@ -370,17 +370,17 @@ fn a_full_route_table_forgets_the_key_that_has_been_idle_longest() {
         table.set_route(key(number), &label, at(now));
         table.route(key(number), hour, at(now)).is_some()
     };
-    assert!((0..MOST_KEYS).all(|number| connect(&mut table, number, 0.0)));
-    assert!(!connect(&mut table, MOST_KEYS, 0.0), "keys in use are never forgotten");
+    assert!((0..MAX_KEYS).all(|number| connect(&mut table, number, 0.0)));
+    assert!(!connect(&mut table, MAX_KEYS, 0.0), "keys in use are never forgotten");
 
     table.release(key(7), 0, at(1.0));
     table.release(key(3), 0, at(2.0));
-    assert!(connect(&mut table, MOST_KEYS, 3.0));
+    assert!(connect(&mut table, MAX_KEYS, 3.0));
     assert_eq!(
         [7, 3].map(|number| table.route(key(number), hour, at(3.0)).is_some()),
         [false, true]
     );
-    assert_eq!(table.len(), MOST_KEYS);
+    assert_eq!(table.len(), MAX_KEYS);
 }
 
 #[test]

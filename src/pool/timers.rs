@@ -8,7 +8,7 @@ use super::state::State;
 use crate::clock::Time;
 
 /// Timers run, and routes forgotten, in one hold of the lock: about a millisecond of each.
-const MOST_AT_ONCE: usize = 2048;
+const MAX_AT_ONCE: usize = 2048;
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The result of [`super::Pool::run_timers`].
@@ -35,7 +35,7 @@ impl State {
     /// Ends the waits that are over, so that no choice depends on how soon a timer is run.
     #[inline]
     fn catch_up(&mut self, now: Time) {
-        for _ in 0..MOST_AT_ONCE {
+        for _ in 0..MAX_AT_ONCE {
             let due = self.deadlines.due(now).or_else(|| self.throttles.due(now));
             let Some(slot) = due else { return };
             let timer = self.records[slot].machine.timer(&self.blueprint.settings);
@@ -85,7 +85,7 @@ impl State {
     /// Returns when to go on.
     fn expire_routes(&mut self, now: Time) -> Time {
         let Some(linger) = *self.blueprint.settings.sticky else { return Time::NEVER };
-        let has_more = self.sticky.expire(linger.0, MOST_AT_ONCE, now);
+        let has_more = self.sticky.expire(linger.0, MAX_AT_ONCE, now);
         if has_more { now } else { now + EXPIRY_INTERVAL }
     }
 }

@@ -9,13 +9,13 @@ use serde::{Deserialize, Serialize};
 use super::Scan;
 
 const V1_SIGNATURE: &[u8] = b"PROXY ";
-const V1_LONGEST: usize = 107;
+const V1_MAX_LEN: usize = 107;
 /// The signature, two bytes of flags and two of length.
 const V2_FIXED: usize = 16;
 /// Before the value of each optional field: a byte of type and two of length.
 const TLV_PREFIX: usize = 3;
 /// No header is longer.
-pub const LONGEST: usize = V2_FIXED + u16::MAX as usize;
+pub const MAX_LEN: usize = V2_FIXED + u16::MAX as usize;
 
 /// A version of the PROXY protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
@@ -126,9 +126,9 @@ pub fn scan(bytes: &[u8]) -> Scan<Header> {
         let length = V2_FIXED + usize::from(u16::from_be_bytes([high, low]));
         bytes.get(..length).map_or(Scan::Incomplete, |header| read_v2(header).into())
     } else if may_be(V1_SIGNATURE) {
-        match bytes.iter().take(V1_LONGEST).position(|&byte| byte == b'\n') {
+        match bytes.iter().take(V1_MAX_LEN).position(|&byte| byte == b'\n') {
             Some(newline) => read_v1(&bytes[..=newline]).into(),
-            None if bytes.len() < V1_LONGEST => Scan::Incomplete,
+            None if bytes.len() < V1_MAX_LEN => Scan::Incomplete,
             None => Scan::Absent,
         }
     } else {
@@ -228,7 +228,7 @@ pub fn encode_with_fields(ends: Option<Ends>, fields: &Fields) -> Vec<u8> {
         header.extend(CHECKSUM);
     }
     for field in fields.iter().filter(|field| !is_checksum(field)) {
-        if header.len() + TLV_PREFIX + field.len() <= LONGEST {
+        if header.len() + TLV_PREFIX + field.len() <= MAX_LEN {
             header.push(field.kind);
             header.extend((field.len() as u16).to_be_bytes());
             header.extend(&*field.value);

@@ -4,7 +4,7 @@
 use super::http::Part;
 use super::*;
 
-const MOST: usize = 1 << 20;
+const MAX_LEN: usize = 1 << 20;
 
 fn trickle<T>(bytes: &[u8], scan: impl Fn(&[u8], &mut Bookmark) -> Scan<T>) -> Option<T> {
     let mut bookmark = Bookmark::default();
@@ -39,7 +39,7 @@ fn no_piece_of_a_request_is_read_again() {
     ];
     for (part, shape) in cases {
         let [start, middle, end] = shape.split('|').collect::<Vec<_>>().try_into().unwrap();
-        let request = [start, &middle.repeat(MOST / middle.len()), end].concat();
+        let request = [start, &middle.repeat(MAX_LEN / middle.len()), end].concat();
         let found = trickle(request.as_bytes(), |bytes, mark| http::scan(bytes, part, mark));
         assert_eq!(found, Some(b"v".into()), "{shape:?}");
     }
@@ -47,7 +47,7 @@ fn no_piece_of_a_request_is_read_again() {
 
 #[test]
 fn no_record_of_a_hello_is_read_again() {
-    let length = MOST / 6;
+    let length = MAX_LEN / 6;
     let mut message = vec![0; length];
     message[..4].copy_from_slice(&(1 << 24 | (length as u32 - 4)).to_be_bytes());
     let records = Vec::from_iter(message.into_iter().flat_map(|byte| [22, 3, 1, 0, 1, byte]));

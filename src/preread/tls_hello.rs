@@ -14,7 +14,7 @@ const ALPN: [u8; 2] = [0, 16];
 const HOST_NAME: u8 = 0;
 /// A message begins with its type, and three bytes of length.
 const MESSAGE_HEADER: usize = 4;
-const LONGEST_NAME: usize = 255;
+const MAX_NAME_LEN: usize = 255;
 
 /// What is malformed is left out.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -118,7 +118,7 @@ fn server_name(mut names: Reader) -> Option<String> {
     let Reader(name) = names.vector(2)?;
     let name = name.strip_suffix(b".").unwrap_or(name);
     let is_valid = kind == [HOST_NAME]
-        && (1..=LONGEST_NAME).contains(&name.len())
+        && (1..=MAX_NAME_LEN).contains(&name.len())
         && name.iter().all(u8::is_ascii_graphic);
     is_valid.then(|| String::from_utf8_lossy(name).to_ascii_lowercase())
 }

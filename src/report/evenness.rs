@@ -11,7 +11,7 @@ use crate::text::{count, row, table};
 const HEIRS_SHOWN: usize = 3;
 const COMPARED_POINTS: [u32; 4] = [12, 40, 160, 640];
 /// Larger rings are left out of a comparison, which builds dozens.
-const MOST_COMPARED_POINTS: u64 = 2_000_000;
+const MAX_COMPARED_POINTS: u64 = 2_000_000;
 
 struct Analysis {
     spread: Spread,
@@ -113,7 +113,7 @@ pub fn evenness(name: &str, pool: &config::Pool, layout: &Layout) -> String {
 pub fn comparison(name: &str, pool: &config::Pool) -> String {
     let enabled = pool.enabled();
     let mut sizes = Vec::from(COMPARED_POINTS);
-    sizes.retain(|points| u64::from(*points) * pool.total_weight() <= MOST_COMPARED_POINTS);
+    sizes.retain(|points| u64::from(*points) * pool.total_weight() <= MAX_COMPARED_POINTS);
     sizes.push(pool.virtual_nodes());
     sizes.sort();
     sizes.dedup();

@@ -16,7 +16,7 @@ use crate::placement::Movement;
 use crate::pool::Blueprint;
 
 /// Longer lists are cut in the text, and whole in the JSON.
-const MOST_SHOWN: usize = 12;
+const MAX_SHOWN: usize = 12;
 
 /// The names of the fields in which two values differ. Those in brackets are compared elsewhere;
 /// one that is not named at all does not compile.

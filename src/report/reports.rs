@@ -16,7 +16,7 @@ use crate::placement::{Layout, Spread};
 use crate::pool::Pool;
 
 /// More arcs than this are thinner than a pixel.
-const MOST_ARCS: usize = 2000;
+const MAX_ARCS: usize = 2000;
 
 /// A way to print the [`Status`].
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -125,7 +125,7 @@ impl Reports {
         drop(pool);
 
         let names: Vec<_> = layout.members().iter().map(|member| &member.name).collect();
-        let arcs = Spread::arcs(&layout, MOST_ARCS, |member| usable[member]);
+        let arcs = Spread::arcs(&layout, MAX_ARCS, |member| usable[member]);
         let shares = Spread::of(&layout, |member| usable[member]).shares;
         let json = json!({"names": names, "shares": shares, "arcs": arcs}).to_string();
 

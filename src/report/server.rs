@@ -24,10 +24,10 @@ use super::{Format, Reports, Shared};
 use crate::net::accept::{Accepted, Acceptor};
 use crate::proxy::Workers;
 
-const MOST_CLIENTS: u32 = 128;
+const MAX_CLIENTS: u32 = 128;
 /// For a whole exchange; there is one on each connection.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
-const LONGEST_HEAD: usize = 16 << 10;
+const MAX_HEAD_LEN: usize = 16 << 10;
 const PING_TIMEOUT: Duration = Duration::from_secs(3);
 /// A client that has gone looks like one that has only ended its own stream, as `nc -N` does. Such
 /// a client keeps its place in the queue for this long.
@@ -57,7 +57,7 @@ pub struct StatusServer {
 
 impl StatusServer {
     pub fn new(running: Shared, workers: Workers, reports: Arc<Reports>) -> Self {
-        let permits = Arc::new(Semaphore::new(MOST_CLIENTS as usize));
+        let permits = Arc::new(Semaphore::new(MAX_CLIENTS as usize));
         Self { running, workers, reports, handed_over: CancellationToken::new(), permits }
     }
 
@@ -92,7 +92,7 @@ impl StatusServer {
             }
         });
         let mut http = http1::Builder::new();
-        http.keep_alive(false).half_close(true).max_buf_size(LONGEST_HEAD);
+        http.keep_alive(false).half_close(true).max_buf_size(MAX_HEAD_LEN);
         http.serve_connection(TokioIo::new(stream), service).await.ok();
     }
 
@@ -109,7 +109,7 @@ impl StatusServer {
 
     /// Ends when no request is being served.
     pub async fn idle(&self) {
-        drop(self.permits.acquire_many(MOST_CLIENTS).await);
+        drop(self.permits.acquire_many(MAX_CLIENTS).await);
     }
 
     async fn respond(&self, method: &Method, uri: &Uri) -> Page {

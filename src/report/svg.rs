@@ -8,8 +8,8 @@ use crate::placement::{Layout, Spread};
 use crate::text::{count, xml};
 
 /// More arcs than this are thinner than a pixel.
-const MOST_ARCS: usize = 4000;
-const MOST_LISTED: usize = 20;
+const MAX_ARCS: usize = 4000;
+const MAX_LISTED: usize = 20;
 const CENTRE_X: f64 = 260.0;
 const CENTRE_Y: f64 = 270.0;
 const RADIUS: f64 = 230.0;
@@ -58,7 +58,7 @@ fn arcs(layout: &Layout, enabled: &[bool]) -> String {
     };
     let mut paths = vec![String::new(); enabled.len()];
     let mut at = 0.0;
-    for (member, share) in Spread::arcs(layout, MOST_ARCS, |member| enabled[member]) {
+    for (member, share) in Spread::arcs(layout, MAX_ARCS, |member| enabled[member]) {
         // In halves, since one arc cannot be a whole circle.
         let [from, middle, to] = [at, at + share / 2.0, at + share].map(point);
         let arc = format!("A{RADIUS} {RADIUS} 0 0 1");
@@ -79,7 +79,7 @@ fn legend(layout: &Layout, spread: &Spread) -> String {
     let ratio = |member: usize| spread.shares[member] / spread.fair[member].max(f64::MIN_POSITIVE);
     let mut order: Vec<usize> = (0..spread.shares.len()).collect();
     order.sort_by(|a, b| ratio(*b).total_cmp(&ratio(*a)));
-    let listed = order.len().min(MOST_LISTED);
+    let listed = order.len().min(MAX_LISTED);
     let top = CENTRE_Y - 11.0 * listed as f64;
 
     let mut parts = Vec::new();

@@ -20,7 +20,7 @@ use crate::text::quoted;
 /// For a connect, and for each answer.
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// The scripts answer with less, whatever the store holds.
-const LONGEST_ANSWER: u64 = 8 << 20;
+const MAX_ANSWER_LEN: u64 = 8 << 20;
 
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -73,7 +73,7 @@ impl Connection {
         in_time(async {
             self.stream.write_all(&request.get_packed_command()).await?;
             self.stream.flush().await?;
-            let mut answer = (&mut self.stream).take(LONGEST_ANSWER);
+            let mut answer = (&mut self.stream).take(MAX_ANSWER_LEN);
             let parsed = redis::parse_redis_value_async(&mut Default::default(), &mut answer).await;
             parsed.map_err(|error| match error.is_io_error() && answer.limit() > 0 {
                 true => Failure::Closed,

@@ -7,10 +7,10 @@ local base, instance, cursor, lines = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 local probes = ARGV[5] == "1"
 local log, drains = base .. "log", base .. "drains"
 
-local LONGEST_LINE, MOST_DIGITS = 2048, 14
-local MOST_AHEAD = 86400000
+local MAX_LINE_LEN, MAX_DIGITS = 2048, 14
+local MAX_AHEAD = 86400000
 local LOG_ENTRIES, LOG_ENTRIES_WHEN_FULL = 1000, 64
-local ENTRIES_READ, BYTES_READ, LONGEST_ENTRY = 32, 262144, 4194304
+local ENTRIES_READ, BYTES_READ, MAX_ENTRY_LEN = 32, 262144, 4194304
 
 local time = redis.call("TIME")
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
@@ -51,7 +51,7 @@ local NOT_PLAIN = "[^\t -~]"
 ---@param room integer What a line leaves for it.
 ---@return boolean
 local function is_readable(value, room)
-    if not value or #value > room or #value:match("^%d*") > MOST_DIGITS then
+    if not value or #value > room or #value:match("^%d*") > MAX_DIGITS then
         return false
     elseif not value:find(NOT_PLAIN) then
         return true
@@ -72,9 +72,9 @@ end
 local function parse_route(value)
     local pattern = "^(%d+)\t(%d+)\t((%l+)\t[^%c]+)"
     local version, expires, choice, origin = (value or ""):match(pattern)
-    if (origin == "placed" or origin == "moved") and #expires <= MOST_DIGITS then
+    if (origin == "placed" or origin == "moved") and #expires <= MAX_DIGITS then
         local route = { version = tonumber(version), expires = tonumber(expires), choice = choice }
-        return route.version <= now + MOST_AHEAD and route.expires > now and route or nil
+        return route.version <= now + MAX_AHEAD and route.expires > now and route or nil
     end
     return nil
 end
@@ -85,7 +85,7 @@ end
 local function parse_drain(value)
     local version, action = (value or ""):match("^(%d+)\t(%l+)\t[^%c]+")
     if action == "drain" or action == "enable" then
-        return tonumber(version) <= now + MOST_AHEAD and tonumber(version) or nil
+        return tonumber(version) <= now + MAX_AHEAD and tonumber(version) or nil
     end
     return nil
 end
@@ -151,7 +151,7 @@ for index = 2, #entries do
         break
     end
     local fields = entries[index][2]
-    if fields[2] ~= instance and fields[4] and #fields[4] <= LONGEST_ENTRY then
+    if fields[2] ~= instance and fields[4] and #fields[4] <= MAX_ENTRY_LEN then
         answer[#answer + 1] = fields[4]
         size = size + #fields[4]
     end
@@ -163,11 +163,11 @@ for line in lines:gmatch("[^\n]+") do
     if line:sub(1, 6) == "route\t" then
         local pool, digest
         pool, digest, value = line:match("^route\t([^\t]+)\t(%x+)\t(.*)")
-        is_written, winner = put_route(pool, digest, value, LONGEST_LINE - #line + #value)
+        is_written, winner = put_route(pool, digest, value, MAX_LINE_LEN - #line + #value)
     else
         local field
         field, value = line:match("^drain\t([^\t]+\t[^\t]+\t[^\t]+)\t(.*)")
-        is_written, winner = put_drain(field, value, LONGEST_LINE - #line + #value)
+        is_written, winner = put_drain(field, value, MAX_LINE_LEN - #line + #value)
     end
     if is_full then
         break

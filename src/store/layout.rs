@@ -12,9 +12,9 @@ use crate::text;
 /// It is part of every key's name, so instances with different layouts share nothing.
 const VERSION: u32 = 1;
 /// Room for the longest names. The scripts have the same limit.
-const LONGEST_LINE: usize = 2048;
+const MAX_LINE_LEN: usize = 2048;
 /// Numbers have at most so many, which the scripts' floating point holds exactly.
-const MOST_DIGITS: usize = 14;
+const MAX_DIGITS: usize = 14;
 
 /// By the pool's name.
 pub type ByPool = BTreeMap<Arc<str>, Changes>;
@@ -62,7 +62,7 @@ fn write_drain(pool: &str, drain: &SharedDrain, lines: &mut Vec<u8>) {
 pub fn read(lines: &[u8], wanted: impl Fn(&str) -> bool) -> ByPool {
     let mut pools = ByPool::new();
     let mut labels = HashMap::new();
-    for line in lines.split(|byte| *byte == b'\n').filter(|line| line.len() <= LONGEST_LINE) {
+    for line in lines.split(|byte| *byte == b'\n').filter(|line| line.len() <= MAX_LINE_LEN) {
         let Some([kind, pool, fields @ ..]) = split(line) else { continue };
         if !pools.contains_key(pool) && wanted(pool) {
             pools.insert(pool.into(), Changes::default());
@@ -127,7 +127,7 @@ fn name(text: &str) -> Option<Arc<str>> {
 }
 
 fn number(text: &str) -> Option<u64> {
-    let is_plain = text.len() <= MOST_DIGITS && !text.starts_with('+');
+    let is_plain = text.len() <= MAX_DIGITS && !text.starts_with('+');
     text.parse().ok().filter(|_| is_plain)
 }
 

@@ -3,7 +3,7 @@
 ---@type string, string, string
 local base, kind, cursor = ARGV[1], ARGV[2], ARGV[3]
 
-local LONGEST_LINE = 2048
+local MAX_LINE_LEN = 2048
 local PAGE = 1000
 
 ---@type string[]
@@ -14,7 +14,7 @@ if kind == "drains" then
     page = redis.call("HSCAN", base .. "drains", cursor, "COUNT", PAGE)
     local found = page[2]
     for index = 1, #found, 2 do
-        if #found[index] + #found[index + 1] <= LONGEST_LINE then
+        if #found[index] + #found[index + 1] <= MAX_LINE_LEN then
             lines[#lines + 1] = "drain\t" .. found[index] .. "\t" .. found[index + 1]
         end
     end
@@ -25,7 +25,7 @@ else
     local values = #keys > 0 and redis.call("MGET", unpack(keys)) or {}
     for index, key in ipairs(keys) do
         local value = values[index]
-        if value and #key + #value <= LONGEST_LINE then
+        if value and #key + #value <= MAX_LINE_LEN then
             local pool, digest = key:sub(#start + 1, -34), key:sub(-32)
             lines[#lines + 1] = "route\t" .. pool .. "\t" .. digest .. "\t" .. value
         end

@@ -22,9 +22,9 @@ const FULL_PAUSE: Duration = Duration::from_secs(1);
 /// How long a store that was full must take writes, so that one on the edge is reported once.
 const FULL_CALM: Duration = Duration::from_secs(5);
 /// In one exchange, which so holds the server for about two milliseconds.
-const MOST_LINES: usize = 512;
+const MAX_LINES: usize = 512;
 /// The drains are applied all at once, unless they take more.
-const MOST_DRAIN_BYTES: usize = 4 << 20;
+const MAX_DRAIN_BYTES: usize = 4 << 20;
 
 pub struct Session<'a> {
     link: &'a Link,
@@ -168,7 +168,7 @@ impl<'a> Session<'a> {
             lines.extend(page.lines);
             lines.push(b'\n');
             next = page.next;
-            if next.is_none() || lines.len() > MOST_DRAIN_BYTES {
+            if next.is_none() || lines.len() > MAX_DRAIN_BYTES {
                 merge(&std::mem::take(&mut lines), &self.pools, self.clock);
             }
         }
@@ -255,7 +255,7 @@ impl<'a> Session<'a> {
         self.turn = (self.turn + 1) % self.pools.len().max(1);
         let pools = self.pools.values().cycle().skip(self.turn).take(self.pools.len());
         let mut lines = Vec::new();
-        let mut room = MOST_LINES;
+        let mut room = MAX_LINES;
         for pool in pools {
             let changes = pool.outgoing(room, self.clock, Time::now());
             layout::write(pool.name(), &changes, &mut lines);

@@ -17,7 +17,7 @@ const READ_TIMEOUT: Duration = Duration::from_secs(60);
 const STOP_TIMEOUT: Duration = Duration::from_secs(20);
 const STOP_POLL: Duration = Duration::from_millis(20);
 /// An upgrade ends the exchanges that it finds; the new process is then asked.
-const MOST_ATTEMPTS: usize = 5;
+const MAX_ATTEMPTS: usize = 5;
 const NO_ANSWER: &str = "ringway closed the admin socket without an answer";
 
 pub struct Client {
@@ -43,7 +43,7 @@ impl Client {
     }
 
     fn ask(&self, envelope: &Envelope, output: &mut Output) -> Result<()> {
-        for _ in 0..MOST_ATTEMPTS {
+        for _ in 0..MAX_ATTEMPTS {
             let (stream, _) = self.connect()?;
             if let Outcome::Complete = exchange(&stream, envelope, output)? {
                 return Ok(());
@@ -66,7 +66,7 @@ impl Client {
     fn stop(&self, envelope: &Envelope, output: &mut Output) -> Result<()> {
         let (mut stream, path) = self.connect()?;
         let balancer = Balancer::at(path);
-        for _ in 0..MOST_ATTEMPTS {
+        for _ in 0..MAX_ATTEMPTS {
             if let Outcome::Complete = exchange(&stream, envelope, output)? {
                 return match envelope.request {
                     Request::Stop { wait: true, graceful: true } => {

@@ -16,7 +16,7 @@ use tracing::warn;
 use super::caller::Caller;
 use super::commands::Commands;
 use super::stage::{CurrentStage, Stage};
-use super::{Envelope, LONGEST_REQUEST, Request, Response, default_path};
+use super::{Envelope, MAX_REQUEST_LEN, Request, Response, default_path};
 use crate::config::Problems;
 use crate::control::event::Events;
 use crate::control::{Task, bind, spawn};
@@ -25,7 +25,7 @@ use crate::proxy::Workers;
 use crate::report::{Reports, Shared};
 use crate::text::reason;
 
-const MOST_CLIENTS: u32 = 64;
+const MAX_CLIENTS: u32 = 64;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long an exit waits for replies that are being written.
 const REPLY_GRACE: Duration = Duration::from_millis(100);
@@ -71,7 +71,7 @@ impl Server {
             stop: events.stop.clone(),
             stage: CurrentStage::default(),
         };
-        let permits = Arc::new(Semaphore::new(MOST_CLIENTS as usize));
+        let permits = Arc::new(Semaphore::new(MAX_CLIENTS as usize));
         Self { bound: None, commands: Arc::new(commands), permits, task: None }
     }
 
@@ -126,7 +126,7 @@ impl Server {
     /// Gives replies under way a moment to go out.
     pub async fn finish(&mut self) {
         self.stop_accepting();
-        timeout(REPLY_GRACE, self.permits.acquire_many(MOST_CLIENTS)).await.ok();
+        timeout(REPLY_GRACE, self.permits.acquire_many(MAX_CLIENTS)).await.ok();
     }
 
     pub async fn close(&mut self) {
@@ -168,10 +168,10 @@ async fn read_request(stream: &mut UnixStream) -> Result<Envelope> {
     let owner = rustix::process::geteuid().as_raw();
     ensure!(peer == 0 || peer == owner, "only root and the user that runs ringway may command it");
 
-    let mut reader = BufReader::new(stream.take(LONGEST_REQUEST));
+    let mut reader = BufReader::new(stream.take(MAX_REQUEST_LEN));
     let mut line = Vec::new();
     let read = timeout(REQUEST_TIMEOUT, reader.read_until(b'\n', &mut line)).await;
     let length = read.ok().context("no request came in time")??;
-    ensure!((length as u64) < LONGEST_REQUEST, "the request is longer than the limit of 1 MiB");
+    ensure!((length as u64) < MAX_REQUEST_LEN, "the request is longer than the limit of 1 MiB");
     serde_json::from_slice(&line).context("this version of ringway does not understand the request")
 }

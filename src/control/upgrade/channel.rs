@@ -20,9 +20,9 @@ use zeroize::Zeroizing;
 /// Set for a process whose standard input is the channel.
 pub const VARIABLE: &str = "RINGWAY_HANDOVER";
 /// What one `SCM_RIGHTS` message holds.
-pub const MOST_DESCRIPTORS: usize = 253;
+pub const MAX_DESCRIPTORS: usize = 253;
 /// Any four bytes of text make a larger number, so a program that is not ringway is soon found out.
-const LONGEST_FRAME: usize = 1 << 29;
+const MAX_FRAME_LEN: usize = 1 << 29;
 
 pub struct Channel {
     stream: UnixStream,
@@ -96,7 +96,7 @@ impl Channel {
         self.flush().await?;
         let first = self.stream.async_io(Interest::WRITABLE, || {
             let mut space =
-                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MOST_DESCRIPTORS))];
+                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS))];
             let mut control = SendAncillaryBuffer::new(&mut space);
             if !fds.is_empty() && !control.push(SendAncillaryMessage::ScmRights(fds)) {
                 return Err(io::Error::other("too many descriptors for one frame"));
@@ -121,7 +121,7 @@ impl Channel {
         loop {
             let length =
                 self.partial.0.first_chunk().map_or(0, |it| u32::from_le_bytes(*it) as usize);
-            ensure!(length <= LONGEST_FRAME, "what came is not a hand-over frame");
+            ensure!(length <= MAX_FRAME_LEN, "what came is not a hand-over frame");
             let missing = 4 + length - self.partial.0.len();
             if missing == 0 {
                 break;
@@ -144,7 +144,7 @@ impl Channel {
         let mut bytes = Zeroizing::new(vec![0; most.min(1 << 18)]);
         let read = self.stream.async_io(Interest::READABLE, || {
             let mut space =
-                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MOST_DESCRIPTORS))];
+                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS))];
             let mut control = RecvAncillaryBuffer::new(&mut space);
             let buffers = &mut [IoSliceMut::new(&mut bytes)];
             let got = recvmsg(&self.stream, buffers, &mut control, RecvFlags::CMSG_CLOEXEC)?;

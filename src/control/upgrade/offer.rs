@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 use tokio::time::timeout;
 
-use super::channel::{Channel, MOST_DESCRIPTORS};
+use super::channel::{Channel, MAX_DESCRIPTORS};
 use super::traffic::{Counter, Reported};
 use super::{Ack, Offer, Setup, VERSION, sessions};
 use crate::clock::Time;
@@ -31,7 +31,7 @@ const TIME_FOR_A_CONNECTION: Duration = Duration::from_micros(100);
 /// Added to the switch for each backend, whose state crosses in it.
 const TIME_FOR_A_BACKEND: Duration = Duration::from_micros(100);
 /// Two sockets and two pipes.
-pub const MOST_FOR_A_CONNECTION: usize = 6;
+pub const MAX_FDS_PER_CONNECTION: usize = 6;
 const CLAIMS_IN_A_FRAME: usize = 256;
 
 const OUT_OF_TURN: &str = "the new process spoke out of turn";
@@ -152,7 +152,7 @@ impl Control {
     ) -> Result<()> {
         channel.send(&Offer::Hello { version: VERSION }, &[]).await?;
         channel.send(&Offer::Setup(setup), &[]).await?;
-        for sockets in self.sockets.all().collect::<Vec<_>>().chunks(MOST_DESCRIPTORS) {
+        for sockets in self.sockets.all().collect::<Vec<_>>().chunks(MAX_DESCRIPTORS) {
             let (addresses, fds): (_, Vec<_>) =
                 sockets.iter().map(|(at, it)| ((*at).clone(), it.as_fd())).unzip();
             channel.send(&Offer::Sockets(addresses), &fds).await?;
@@ -231,7 +231,7 @@ async fn send_state(
 
 async fn send_connections(channel: &mut Channel, batches: &[Batch]) -> Result<()> {
     let all: Vec<_> = batches.iter().flat_map(|batch| &batch.connections).collect();
-    for some in all.chunks(MOST_DESCRIPTORS / MOST_FOR_A_CONNECTION) {
+    for some in all.chunks(MAX_DESCRIPTORS / MAX_FDS_PER_CONNECTION) {
         let mut fds = Vec::<BorrowedFd>::new();
         let saved = some.iter().map(|moving| moving.connection.save(&mut fds)).collect();
         channel.send(&Offer::Connections(saved), &fds).await?;

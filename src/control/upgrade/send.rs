@@ -7,8 +7,8 @@ use anyhow::{Context, Result, bail};
 use tokio::time::{Instant, timeout};
 use tracing::warn;
 
-use super::channel::{Channel, MOST_DESCRIPTORS};
-use super::offer::{Confirmed, MOST_FOR_A_CONNECTION, receive_ack, send_claims};
+use super::channel::{Channel, MAX_DESCRIPTORS};
+use super::offer::{Confirmed, MAX_FDS_PER_CONNECTION, receive_ack, send_claims};
 use super::token::Token;
 use super::{Ack, Claimed, Offer};
 use crate::config;
@@ -17,8 +17,8 @@ use crate::log::{self, REPEATS};
 use crate::proxy::{Batch, Workers};
 
 /// A batch stands still for about a millisecond. Smaller ones would only make the upgrade longer.
-const LARGEST_BATCH: usize = 32;
-const _: () = assert!(LARGEST_BATCH * MOST_FOR_A_CONNECTION < MOST_DESCRIPTORS);
+const MAX_BATCH_SIZE: usize = 32;
+const _: () = assert!(MAX_BATCH_SIZE * MAX_FDS_PER_CONNECTION < MAX_DESCRIPTORS);
 /// The longest that a batch stands still for a new process that hangs.
 const BATCH_TIMEOUT: Duration = Duration::from_millis(200);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -63,7 +63,7 @@ impl Sender<'_> {
         self.send_traffic().await?;
         let mut traffic_at = Instant::now();
         let mut moved = 0;
-        let mut batch_size = LARGEST_BATCH;
+        let mut batch_size = MAX_BATCH_SIZE;
         let mut busy_workers: Vec<usize> = (0..self.workers.count()).collect();
         let mut waiting_workers = Vec::new();
         while let Some(worker) = busy_workers.pop() {
@@ -82,7 +82,7 @@ impl Sender<'_> {
                 Fate::Moved => {
                     moved += count;
                     // An empty batch shows nothing about the new process's room.
-                    batch_size = (batch_size + count).min(LARGEST_BATCH);
+                    batch_size = (batch_size + count).min(MAX_BATCH_SIZE);
                 }
                 fate => {
                     left += count;

@@ -6,9 +6,9 @@ use serde_json::{Map, Value, json};
 
 use super::{group, one_or_list, or_off, present, show_time};
 
-pub const MOST_TRIES: usize = 100;
+pub const MAX_TRIES: usize = 100;
 /// HAProxy's queue has no limit.
-const LONGEST_QUEUE: u32 = 1_000_000;
+const MAX_QUEUE_SIZE: u32 = 1_000_000;
 
 #[derive(Default)]
 pub struct Pool {
@@ -131,7 +131,7 @@ impl Pool {
     pub(super) fn settings(&self) -> Map<String, Value> {
         let eject = |it: Eject| json!({"failures": it.failures, "for": show_time(it.span)});
         let bound = |factor: u32| json!({"factor": f64::from(factor) / 100.0, "headroom": 0});
-        let queue = |timeout| json!({"size": LONGEST_QUEUE, "timeout": show_time(timeout)});
+        let queue = |timeout| json!({"size": MAX_QUEUE_SIZE, "timeout": show_time(timeout)});
         present(json!({
             "algorithm": self.algorithm,
             "backends": self.backends.iter().map(Backend::settings).collect::<Vec<_>>(),
@@ -145,7 +145,7 @@ impl Pool {
             "sticky": self.sticky.map(show_time),
             "slow_start": self.slow_start.filter(|span| !span.is_zero()).map(show_time),
             "connect_timeout": show_time(self.connect_timeout),
-            "tries": self.tries.clamp(1, MOST_TRIES),
+            "tries": self.tries.clamp(1, MAX_TRIES),
             "when_all_down": "reject",
             "health_check": or_off(self.check.as_ref().map(Check::settings)),
             "on_down": (self.closes_on_down && self.check.is_some()).then_some("close"),

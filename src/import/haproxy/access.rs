@@ -16,7 +16,7 @@ const SESSION: &str = "tcp-request session";
 pub const CONTENT: &str = "tcp-request content";
 
 /// In one stage; past this the import would seem to hang.
-const MOST_RULES: usize = 5000;
+const MAX_RULES: usize = 5000;
 
 /// Whom a proxy's rules let in. Where one cannot be carried over, nobody.
 #[derive(Clone)]
@@ -82,7 +82,7 @@ impl<'a> Reader<'a, '_> {
         let mut decided = Decided::default();
         for (index, rule) in rules[..deciding].iter().enumerate() {
             let result = match index {
-                MOST_RULES => Err(format!("the rules pass the limit of {MOST_RULES}")),
+                MAX_RULES => Err(format!("the rules pass the limit of {MAX_RULES}")),
                 _ => self.apply(rule, &rules[index..], &mut decided),
             };
             if let Err(why) = result {
@@ -90,7 +90,7 @@ impl<'a> Reader<'a, '_> {
                     rule,
                     format!("cannot carry this rule over, so the listener denies everyone: {why}"),
                 );
-                if index == MOST_RULES {
+                if index == MAX_RULES {
                     rules.iter().for_each(|rule| rule.skip());
                     return AddressSet::default();
                 }

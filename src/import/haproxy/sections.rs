@@ -9,9 +9,9 @@ use crate::import::scope::Scope;
 use crate::text::quoted;
 
 /// As many as a configuration may have listeners and pools.
-const MOST_SECTIONS: usize = 11_000;
+const MAX_SECTIONS: usize = 11_000;
 /// Lines that are inherited, over all sections; past this the import would seem to hang.
-const MOST_INHERITED: usize = 2_000_000;
+const MAX_INHERITED_LINES: usize = 2_000_000;
 
 pub struct Sections<'a> {
     all: &'a [Node],
@@ -42,8 +42,8 @@ pub enum Side {
 
 impl<'a> Sections<'a> {
     pub fn read(all: &'a [Node], notes: &mut Notes) -> Result<Self, String> {
-        if let Some(section) = all.get(MOST_SECTIONS) {
-            return Err(section.fault(format!("the sections pass the limit of {MOST_SECTIONS}")));
+        if let Some(section) = all.get(MAX_SECTIONS) {
+            return Err(section.fault(format!("the sections pass the limit of {MAX_SECTIONS}")));
         }
         let mut sections =
             Self { all, proxies: Vec::new(), backends: HashMap::new(), resolvers: HashMap::new() };
@@ -72,9 +72,9 @@ impl<'a> Sections<'a> {
                         None => None,
                     };
                     total += parent.as_ref().unwrap_or(&latest).len();
-                    if total > MOST_INHERITED {
+                    if total > MAX_INHERITED_LINES {
                         return Err(node.fault(format!(
-                            "the sections inherit over {MOST_INHERITED} lines in all"
+                            "the sections inherit over {MAX_INHERITED_LINES} lines in all"
                         )));
                     }
                     if node.name == "defaults" {

@@ -8,7 +8,7 @@ use crate::import::left_out::Claim;
 use crate::import::notes::Notes;
 use crate::import::routes::Routes;
 use crate::import::scope::Verdict;
-use crate::import::socket::{self, MOST_PORTS, Protocol, Socket};
+use crate::import::socket::{self, MAX_PORTS, Protocol, Socket};
 use crate::text::quoted;
 
 /// The sockets of a server that become one listener.
@@ -78,10 +78,10 @@ impl<'a> Server<'a, '_> {
             return None;
         };
         let ports: usize = listens.iter().map(|it| it.socket.ports.len()).sum();
-        if ports > MOST_PORTS {
+        if ports > MAX_PORTS {
             notes.error(
                 self.block,
-                format!("this server is left out: it has over {MOST_PORTS} ports"),
+                format!("this server is left out: it has over {MAX_PORTS} ports"),
             );
             return None;
         }

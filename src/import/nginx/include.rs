@@ -7,8 +7,8 @@ use crate::config::Source;
 use crate::import::budget::WordCount;
 use crate::import::node::Node;
 
-const MOST_FILES: usize = 10_000;
-const MOST_TEXT: usize = 32 << 20;
+const MAX_FILES: usize = 10_000;
+const MAX_TEXT_SIZE: usize = 32 << 20;
 
 /// Whether a folder is that of nginx's main file, where relative paths start.
 #[derive(PartialEq)]
@@ -76,8 +76,8 @@ impl<'a> Includes<'a> {
             let Ok(source) = Source::read(&path) else { return Ok(None) };
             self.files += 1;
             self.bytes += source.text().len();
-            if self.files > MOST_FILES || self.bytes > MOST_TEXT {
-                let limit = format!("{MOST_FILES} files or {} MiB", MOST_TEXT >> 20);
+            if self.files > MAX_FILES || self.bytes > MAX_TEXT_SIZE {
+                let limit = format!("{MAX_FILES} files or {} MiB", MAX_TEXT_SIZE >> 20);
                 return Err(include.fault(format!("the included files pass the limit of {limit}")));
             }
             sources.push(source);
@@ -106,7 +106,7 @@ impl<'a> Includes<'a> {
         let options =
             glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
         let found = glob::glob_with(pattern.to_str()?, options).ok()?;
-        let found: Vec<_> = found.take(MOST_FILES + 1).map(Result::ok).collect::<Option<_>>()?;
+        let found: Vec<_> = found.take(MAX_FILES + 1).map(Result::ok).collect::<Option<_>>()?;
         // So does no match in a folder that is only a guess.
         (is_anchored || !found.is_empty()).then_some(found)
     }

@@ -9,7 +9,7 @@ use crate::import::routes::{PROTOCOL_ORDER, Routes};
 use crate::import::scope::{Scope, Verdict};
 
 /// Regular expressions can spell out far more names than a file has room for.
-const MOST_NAMES: usize = 100_000;
+const MAX_NAMES: usize = 100_000;
 
 /// For one reading of a map.
 pub fn spend_on(block: &Node, budget: &Budget) -> Result<(), String> {
@@ -102,8 +102,8 @@ impl<'a> Map<'a> {
         let mut routes = Routes::default();
         for entry in std::mem::take(&mut self.entries) {
             let (name, at) = (entry.literal(), entry.at.0);
-            if routes.by_name.len() > MOST_NAMES {
-                self.lose(at, &format!("the names pass the limit of {MOST_NAMES}"), notes);
+            if routes.by_name.len() > MAX_NAMES {
+                self.lose(at, &format!("the names pass the limit of {MAX_NAMES}"), notes);
                 break;
             }
             if let Some(regex) = entry.regex() {
@@ -165,10 +165,10 @@ impl<'a> Map<'a> {
     pub fn by_protocol(&mut self, notes: &mut Notes) -> Routes<Entry<'a>> {
         let mut routes = Routes::default();
         for entry in std::mem::take(&mut self.entries) {
-            if routes.by_protocol.len() > MOST_NAMES {
+            if routes.by_protocol.len() > MAX_NAMES {
                 self.lose(
                     entry.at.0,
-                    &format!("the protocols pass the limit of {MOST_NAMES}"),
+                    &format!("the protocols pass the limit of {MAX_NAMES}"),
                     notes,
                 );
                 break;

@@ -8,7 +8,7 @@ use super::server::Server;
 use super::target::Target;
 use super::upstream::{Upstream, backend_at, is_resolved};
 use crate::config::Address;
-use crate::import::draft::{MOST_TRIES, Pool};
+use crate::import::draft::{MAX_TRIES, Pool};
 use crate::import::node::Node;
 use crate::import::notes::Notes;
 use crate::import::scope::Verdict;
@@ -93,10 +93,10 @@ impl<'a> Server<'a, '_> {
                 "other proxy settings make this a second pool, which counts `max_conns` apart",
             );
         }
-        if dialing.tries.unwrap_or(backends.len()) > MOST_TRIES {
+        if dialing.tries.unwrap_or(backends.len()) > MAX_TRIES {
             notes.warn(
                 target.at.0,
-                format!("a client will try at most {MOST_TRIES} of these backends"),
+                format!("a client will try at most {MAX_TRIES} of these backends"),
             );
         }
         let facts = (!backends.is_empty()).then(|| {

@@ -10,9 +10,9 @@ use crate::import::notes::Notes;
 use crate::import::scope::Scope;
 
 /// As many as a configuration may have listeners.
-const MOST_SERVERS: usize = 1000;
+const MAX_SERVERS: usize = 1000;
 /// Servers times the directives that each inherits; past this the import would seem to hang.
-const MOST_WORK: usize = 20_000_000;
+const MAX_WORK: usize = 20_000_000;
 
 /// These only define something, which counts where it is used.
 const DEFINITIONS: [&str; 7] =
@@ -51,12 +51,12 @@ impl<'a> Stream<'a> {
         let named =
             |name: &'static str| definitions.iter().copied().filter(move |it| it.name == name);
         let servers: Vec<_> = named("server").collect();
-        if let Some(server) = servers.get(MOST_SERVERS) {
-            return Err(server.fault(format!("the servers pass the limit of {MOST_SERVERS}")));
+        if let Some(server) = servers.get(MAX_SERVERS) {
+            return Err(server.fault(format!("the servers pass the limit of {MAX_SERVERS}")));
         }
-        if let Some(server) = servers.get(MOST_WORK / inherited.len().max(1)) {
+        if let Some(server) = servers.get(MAX_WORK / inherited.len().max(1)) {
             return Err(
-                server.fault(format!("the servers inherit over {MOST_WORK} directives in all"))
+                server.fault(format!("the servers inherit over {MAX_WORK} directives in all"))
             );
         }
         let variable = |map: &Node| map.peek(1).trim_matches(['$', '{', '}']).to_lowercase();

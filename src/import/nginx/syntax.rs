@@ -9,7 +9,7 @@ use crate::import::node::Node;
 
 pub const DEEPEST: usize = 32;
 /// nginx itself takes none longer.
-const LONGEST_WORD: usize = 4096;
+const MAX_WORD_LEN: usize = 4096;
 
 /// The error is ready for a terminal.
 pub fn parse(source: &Source, count: &mut WordCount) -> Result<Vec<Node>, String> {
@@ -65,8 +65,8 @@ impl Parser<'_> {
                     }
                     self.count.add(at)?;
                     let word = self.word(at, c)?;
-                    if word.len() > LONGEST_WORD {
-                        let message = format!("this word passes the limit of {LONGEST_WORD} bytes");
+                    if word.len() > MAX_WORD_LEN {
+                        let message = format!("this word passes the limit of {MAX_WORD_LEN} bytes");
                         return Err(fault(at, &message));
                     }
                     words.push(word);

@@ -11,8 +11,8 @@ use crate::import::scope::Verdict;
 use crate::text::quoted;
 
 /// Variables that are replaced, one after another, in one target.
-const MOST_STEPS: usize = 16;
-const LONGEST_TARGET: usize = 1024;
+const MAX_STEPS: usize = 16;
+const MAX_TARGET_LEN: usize = 1024;
 
 #[derive(Clone, PartialEq)]
 pub struct Target<'a> {
@@ -90,7 +90,7 @@ impl<'a> Tracer<'a, '_> {
             Routes::to((!is_empty).then_some(Some(target)))
         };
         let Some(variable) = Variable::first_in(text) else { return Some(target(text, false)) };
-        if trail.steps == MOST_STEPS || text.len() > LONGEST_TARGET {
+        if trail.steps == MAX_STEPS || text.len() > MAX_TARGET_LEN {
             return self
                 .fail(trail.at, "its variables lead on too far; does one depend on itself?");
         }

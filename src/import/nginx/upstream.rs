@@ -7,7 +7,7 @@ use super::dialing::{self, Dialing};
 use super::tls::BackendTls;
 use super::value;
 use crate::config::Address;
-use crate::import::draft::{Backend, ClientTls, Eject, MOST_TRIES, Pool, show_time};
+use crate::import::draft::{Backend, ClientTls, Eject, MAX_TRIES, Pool, show_time};
 use crate::import::node::Node;
 use crate::import::notes::Notes;
 use crate::import::scope::{Directive, Scope, Verdict};
@@ -191,7 +191,7 @@ impl Upstream {
     pub fn into_pool(self, dialing: &Dialing) -> Pool {
         let count = self.pool.backends.len();
         // nginx tries every address, and a name may have any number of them.
-        let all = if self.has_names { MOST_TRIES } else { count };
+        let all = if self.has_names { MAX_TRIES } else { count };
         let tls = dialing.tls.clone().map(|tls| self.with_server_name(tls));
         Pool {
             connect_timeout: dialing.connect_timeout,

@@ -6,7 +6,7 @@ use crate::clock::Time;
 
 /// A version that is further ahead is garbage, or from a clock that has been put right since.
 /// Nothing could ever replace it, so it counts for nothing. The store's script has this rule too.
-const MOST_AHEAD_MS: u64 = 86_400_000;
+const MAX_AHEAD_MS: u64 = 86_400_000;
 
 /// One moment by both clocks.
 #[derive(Clone, Copy, Debug)]
@@ -29,7 +29,7 @@ impl StoreClock {
     }
 
     pub fn is_credible(self, version: u64) -> bool {
-        version <= self.there.saturating_add(MOST_AHEAD_MS)
+        version <= self.there.saturating_add(MAX_AHEAD_MS)
     }
 
     /// The version of what was decided `at` that time, in place of the version `replaced`.

@@ -12,10 +12,10 @@ use crate::pool::drains::{Action, Drains, Rule, Scope};
 use crate::pool::state::State;
 
 /// Of the entries that this instance does not have, it keeps no more commands.
-const MOST_FOR_OTHER_ENTRIES: usize = 20_000;
+const MAX_FOREIGN_COMMANDS: usize = 20_000;
 /// Each change to an entry plays all its commands again. Beyond this, the oldest that is for a
 /// part of the entry is forgotten.
-const MOST_FOR_AN_ENTRY: usize = 1_024;
+const MAX_COMMANDS_PER_ENTRY: usize = 1_024;
 
 /// The last command for some backends, as the store has it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -129,7 +129,7 @@ impl Commands {
 }
 
 fn trim(commands: &mut Vec<Command>) {
-    if commands.len() > MOST_FOR_AN_ENTRY {
+    if commands.len() > MAX_COMMANDS_PER_ENTRY {
         let oldest_for_a_part = if commands[0].rule.scope == Scope::Entry { 1 } else { 0 };
         commands.remove(oldest_for_a_part);
     }
@@ -158,7 +158,7 @@ impl State {
             // This instance may be the last to be given the entry.
             let is_foreign = self.blueprint.entry(&drain.entry).is_none();
             if is_foreign && !commands.has(&drain.entry, &drain.rule.scope) {
-                if commands.for_other_entries >= MOST_FOR_OTHER_ENTRIES {
+                if commands.for_other_entries >= MAX_FOREIGN_COMMANDS {
                     continue;
                 }
                 commands.for_other_entries += 1;

@@ -13,7 +13,7 @@ use crate::pool::sticky::{Digest, Route};
 /// Times that differ by less may be the same, seen through two readings of the store's clock.
 const CLOCK_ERROR: Duration = Duration::from_millis(250);
 /// Each route to an unknown backend could otherwise bring a long name of its own.
-const MOST_FOREIGN_LABELS: usize = 4096;
+const MAX_FOREIGN_LABELS: usize = 4096;
 
 impl State {
     pub(super) fn merge_routes(&mut self, routes: &[SharedRoute], clock: StoreClock, now: Time) {
@@ -38,9 +38,9 @@ impl State {
         if let Some(own) = member.filter(|own| *own == label).or(foreign_labels.get(label.text())) {
             return Some(own.clone());
         }
-        if foreign_labels.len() >= MOST_FOREIGN_LABELS {
+        if foreign_labels.len() >= MAX_FOREIGN_LABELS {
             // A look at a few makes room in time, and keeps a flood of names cheap.
-            let some = foreign_labels.values().skip(fastrand::usize(..MOST_FOREIGN_LABELS)).take(8);
+            let some = foreign_labels.values().skip(fastrand::usize(..MAX_FOREIGN_LABELS)).take(8);
             let unused = some.filter(|it| it.is_only_copy()).last()?.text().clone();
             foreign_labels.remove(&unused);
         }

@@ -10,7 +10,7 @@ use crate::pool::state::State;
 use crate::pool::sticky::{Digest, Route, Sticky};
 
 /// A megabyte. What does not fit is found later by a search of the table.
-const MOST_QUEUED: usize = 65_536;
+const MAX_QUEUED: usize = 65_536;
 
 #[derive(Default)]
 pub struct Outbox {
@@ -31,7 +31,7 @@ impl Outbox {
     }
 
     fn push(&mut self, key: Digest) {
-        match self.keys.len() < MOST_QUEUED {
+        match self.keys.len() < MAX_QUEUED {
             true => self.keys.push_back(key),
             false => self.search_table(),
         }

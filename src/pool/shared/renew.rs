@@ -12,11 +12,11 @@ use crate::pool::label::Label;
 use crate::pool::record::Record;
 use crate::pool::stamp::{Origin, Standing};
 use crate::pool::state::State;
-use crate::pool::sticky::{Digest, MOST_KEYS, Route};
+use crate::pool::sticky::{Digest, MAX_KEYS, Route};
 use crate::pool::tier::Tier;
 
 /// Half of it is what the store may be late by before a `sticky: 0s` route lapses.
-const SHORTEST_LEASE: Duration = Duration::from_secs(3);
+const MIN_LEASE: Duration = Duration::from_secs(3);
 /// Leases are renewed half way, so this keeps renewals to 10,000 a second.
 const LEASE_FOR_A_KEY: Duration = Duration::from_micros(200);
 const SWEEPS_IN_A_LEASE: u32 = 8;
@@ -38,12 +38,12 @@ impl State {
     }
 
     pub(super) fn longest_lease(&self) -> Duration {
-        self.lease_among(MOST_KEYS)
+        self.lease_among(MAX_KEYS)
     }
 
     fn lease_among(&self, keys: usize) -> Duration {
-        let for_load = LEASE_FOR_A_KEY * keys.min(MOST_KEYS) as u32;
-        SHORTEST_LEASE.max(self.linger() / 10).max(for_load)
+        let for_load = LEASE_FOR_A_KEY * keys.min(MAX_KEYS) as u32;
+        MIN_LEASE.max(self.linger() / 10).max(for_load)
     }
 
     pub(super) fn is_connected_to(&self, key: Digest, label: &Label) -> bool {
@@ -131,7 +131,7 @@ impl State {
         }
         // The key's connections here are on other backends. If nobody renews the route, it has
         // none on its own. A client that `rebalance` has closed is given time to come back.
-        if now < route.touched + SHORTEST_LEASE.min(self.linger() / 2) {
+        if now < route.touched + MIN_LEASE.min(self.linger() / 2) {
             return;
         }
         let is_fit = |record: &&Record| record.serves() && record.tier == Tier::Primary;

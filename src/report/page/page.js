@@ -21,7 +21,7 @@
 const REFRESH_MS = 1000;
 const RADIUS = 105;
 /** Beyond this, the filter is the way to a backend. */
-const MOST_ROWS = 500;
+const MAX_ROWS = 500;
 
 const view = {
   /** @type {?Status} */ status: null,
@@ -155,7 +155,7 @@ function drawNames(pool) {
   const reasons = new Map(Object.entries(pool.name_errors));
   const unresolved = new Set(pool.unresolved);
   const names = [...new Set([...unresolved, ...reasons.keys()])];
-  fill("names", names.slice(0, MOST_ROWS).map((name) => {
+  fill("names", names.slice(0, MAX_ROWS).map((name) => {
     const state = unresolved.has(name) ? make("span", "down", "is not resolved") : make("span", "warn", "may be out of date");
     return make("li", "", make("b", "", name), " ", state, `: ${reasons.get(name) ?? "no answer yet"}`);
   }));
@@ -172,7 +172,7 @@ function drawPool(pool) {
   // Trouble comes first, so that it is seen without scrolling.
   const order = new Intl.Collator(undefined, { numeric: true });
   shown.sort(([a, x], [b, y]) => Number(x.state === "up") - Number(y.state === "up") || order.compare(a, b));
-  const rows = shown.slice(0, MOST_ROWS);
+  const rows = shown.slice(0, MAX_ROWS);
   fill("backends", rows.map(([name, it]) => backendRow(name, it, members.get(it.entry) ?? -1, busiest)));
 
   const notes = [`${all.filter(([, backend]) => backend.state === "up").length} of ${all.length} up`];

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Keys, MOST_SHOWN, movement};
+use super::{Keys, MAX_SHOWN, movement};
 use crate::config::{Config, Listener, Name};
 use crate::report::{Version, percent};
 
@@ -81,7 +81,7 @@ impl<'a> ClientChanges<'a> {
         }
         let from = &self.old.blueprints[switch.from];
         let to = &self.new.blueprints[switch.to];
-        let is_measured = self.shares.len() < MOST_SHOWN && to.layout().is_some();
+        let is_measured = self.shares.len() < MAX_SHOWN && to.layout().is_some();
         let measure = || movement(from, to, self.keys_of(switch.to)).map_or(0.0, |it| it.moved);
         let share = is_measured.then(measure);
         self.shares.insert(switch, share);

@@ -2,11 +2,11 @@
 
 use std::fmt;
 
-use super::{Change, Flow, MOST_SHOWN, Plan, PoolPlan};
+use super::{Change, Flow, MAX_SHOWN, Plan, PoolPlan};
 use crate::report::{Version, percent};
 use crate::text::{row, table, word};
 
-const LONGEST_OUTLINE: usize = 1000;
+const MAX_OUTLINE_LEN: usize = 1000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Detail {
@@ -26,7 +26,7 @@ impl Plan {
         let plan = Self::of_settings(old, new);
         let text = fmt::from_fn(|f| plan.write(f, Detail::SettingsOnly)).to_string();
         let line = text.trim_end().replace("\n  ", " ").replace('\n', "; ");
-        line[..line.floor_char_boundary(LONGEST_OUTLINE)].into()
+        line[..line.floor_char_boundary(MAX_OUTLINE_LEN)].into()
     }
 
     fn is_empty(&self) -> bool {
@@ -81,9 +81,9 @@ impl fmt::Display for PoolPlan {
         list(f, "  edited", &edited.collect::<Vec<_>>())?;
         list(f, "  changed", &self.settings)?;
         let flow = |it: &Flow| row([" ", &it.from, "->", &it.to, &percent(it.share)]);
-        let rows: Vec<_> = self.flows.iter().take(MOST_SHOWN).map(flow).collect();
+        let rows: Vec<_> = self.flows.iter().take(MAX_SHOWN).map(flow).collect();
         f.write_str(&table(&rows, 4))?;
-        match self.flows.len().saturating_sub(MOST_SHOWN) {
+        match self.flows.len().saturating_sub(MAX_SHOWN) {
             0 => Ok(()),
             more => writeln!(f, "   and {more} smaller moves"),
         }
@@ -91,9 +91,9 @@ impl fmt::Display for PoolPlan {
 }
 
 fn list(f: &mut fmt::Formatter<'_>, title: &str, items: &[impl fmt::Display]) -> fmt::Result {
-    let mut shown: Vec<_> = items.iter().take(MOST_SHOWN).map(ToString::to_string).collect();
-    if items.len() > MOST_SHOWN {
-        shown.push(format!("and {} more", items.len() - MOST_SHOWN));
+    let mut shown: Vec<_> = items.iter().take(MAX_SHOWN).map(ToString::to_string).collect();
+    if items.len() > MAX_SHOWN {
+        shown.push(format!("and {} more", items.len() - MAX_SHOWN));
     }
     if shown.is_empty() { Ok(()) } else { writeln!(f, "{title} {}", shown.join(", ")) }
 }

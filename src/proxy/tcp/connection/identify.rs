@@ -85,7 +85,7 @@ impl Connection {
 
     pub(super) fn read_proxy_header(&mut self, scratch: &mut Scratch) -> Step {
         let scan = |bytes: &[u8], _: &mut Bookmark| proxy_header::scan(bytes);
-        let header = match self.preread(proxy_header::LONGEST, scan, scratch)? {
+        let header = match self.preread(proxy_header::MAX_LEN, scan, scratch)? {
             Scan::Found(header) => header,
             Scan::Incomplete => return Ok(None),
             Scan::Absent => return Err(Refusal::BadProxyHeader.into()),

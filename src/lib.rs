@@ -36,7 +36,7 @@ pub mod internals {
     pub use crate::control::admin::Envelope as AdminRequest;
     pub use crate::import::{Import, haproxy, nginx};
     pub use crate::placement::{Algorithm, Bound, Layout, Member, md5};
-    pub use crate::pool::{Acquired, Blueprint, Client, Pool};
+    pub use crate::pool::{Acquired, Client, Pool, PoolSpec};
     pub use crate::preread::{Bookmark, Scan, first_line, http, mqtt, proxy_header, tls_hello};
     pub use crate::store::layout as store_layout;
     pub use crate::tls::{

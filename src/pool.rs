@@ -5,7 +5,6 @@
 
 mod answer;
 mod backend;
-mod blueprint;
 mod budget;
 mod choose;
 mod client;
@@ -29,6 +28,7 @@ mod saved;
 mod shared;
 #[cfg(test)]
 mod simulation;
+mod spec;
 mod stamp;
 mod state;
 mod sticky;
@@ -49,7 +49,6 @@ use tokio::sync::{Notify, watch};
 
 pub use answer::{Answer, Answers};
 pub use backend::{Backend, CONNECT_BUCKETS};
-pub use blueprint::Blueprint;
 pub use client::Client;
 pub use connects::{Cause, Failure};
 pub use drains::{Action, Rule, Scope, Target};
@@ -61,6 +60,7 @@ pub use rebalance::{Move, Survey};
 use record::Record;
 pub use saved::{BackendName, Restored, SavedClient, SavedHold, SavedLease, SavedPool};
 pub use shared::{Changes, SharedDrain, SharedRoute, StoreClock};
+pub use spec::PoolSpec;
 pub use stamp::Origin;
 use state::State;
 pub use sticky::{Digest, SavedRoute};
@@ -75,7 +75,7 @@ pub struct Pool {
     name: Arc<str>,
     /// These two are the same as the state's, for readers that need no lock.
     settings: ArcSwap<config::Pool>,
-    blueprint: ArcSwap<Blueprint>,
+    spec: ArcSwap<PoolSpec>,
     state: Mutex<State>,
     /// Notified when [`Pool::run_timers`] is due sooner than it last said, and when the pool is dropped.
     pub reschedule: Arc<Notify>,
@@ -84,12 +84,12 @@ pub struct Pool {
 
 impl Pool {
     /// A pool whose backends count as up. `answers` has what is known of its host names.
-    pub fn new(name: Arc<str>, blueprint: Blueprint, answers: Answers, now: Time) -> Arc<Self> {
-        let mut state = State::new(name.clone(), blueprint.clone());
+    pub fn new(name: Arc<str>, spec: PoolSpec, answers: Answers, now: Time) -> Arc<Self> {
+        let mut state = State::new(name.clone(), spec.clone());
         state.populate(answers, now);
         Arc::new(Self {
-            settings: ArcSwap::new(blueprint.settings.clone()),
-            blueprint: ArcSwap::from_pointee(blueprint),
+            settings: ArcSwap::new(spec.settings.clone()),
+            spec: ArcSwap::from_pointee(spec),
             state: Mutex::new(state),
             name,
             reschedule: Arc::default(),
@@ -110,16 +110,16 @@ impl Pool {
         self.changed.subscribe()
     }
 
-    pub fn blueprint(&self) -> Blueprint {
-        Blueprint::clone(&self.blueprint.load())
+    pub fn spec(&self) -> PoolSpec {
+        PoolSpec::clone(&self.spec.load())
     }
 
-    /// Applies new settings. It cannot fail: all that can was done in making the blueprint.
-    pub fn apply(&self, blueprint: Blueprint, answers: Answers, now: Time) {
-        self.settings.store(blueprint.settings.clone());
-        let difference = blueprint.since(&self.blueprint());
-        self.blueprint.store(Arc::new(blueprint.clone()));
-        self.change(now, |state| state.apply(blueprint, &difference, answers, now));
+    /// Applies new settings. It cannot fail: all that can was done in making the spec.
+    pub fn apply(&self, spec: PoolSpec, answers: Answers, now: Time) {
+        self.settings.store(spec.settings.clone());
+        let difference = spec.since(&self.spec());
+        self.spec.store(Arc::new(spec.clone()));
+        self.change(now, |state| state.apply(spec, &difference, answers, now));
         self.changed.send_replace(());
     }
 
@@ -152,7 +152,7 @@ impl Pool {
         backend: &Backend,
         read: impl FnOnce(&config::Backend) -> T,
     ) -> Option<T> {
-        self.blueprint.load().entry(&backend.entry).map(read)
+        self.spec.load().entry(&backend.entry).map(read)
     }
 
     /// The backends to check.

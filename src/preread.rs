@@ -15,8 +15,8 @@ pub mod tls_hello;
 pub struct Bookmark {
     /// So many bytes hold no newline.
     first_line: usize,
-    hello: tls_hello::Progress,
-    http: http::Progress,
+    hello: tls_hello::RecordsRead,
+    http: http::OpenPiece,
 }
 
 /// What a parser made of the bytes so far.

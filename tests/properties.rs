@@ -10,7 +10,7 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 use ringway::internals::{
-    Acquired, Algorithm, Blueprint, Client, Config, Layout, Member, Pool, Source, Time,
+    Acquired, Algorithm, Client, Config, Layout, Member, Pool, PoolSpec, Source, Time,
 };
 
 fn seeded(cases: u32) -> ProptestConfig {
@@ -98,7 +98,7 @@ proptest! {
             hundredths as f64 / 100.0
         );
         let settings = Config::parse(Source::new("", yaml.as_bytes())).unwrap().config.pools["p"].clone();
-        let pool = Pool::new("p".into(), Blueprint::new(settings, None), Vec::new(), Time(0));
+        let pool = Pool::new("p".into(), PoolSpec::new(settings, None), Vec::new(), Time(0));
         let (total, mut held) = (members.iter().map(|it| u64::from(it.weight)).sum::<u64>(), Vec::new());
         for (key, release) in steps {
             let (mut client, waker) = (Client::new(Time(0)), || std::task::Waker::noop().clone());

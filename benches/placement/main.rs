@@ -6,7 +6,7 @@ use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use criterion::{BatchSize, Bencher, BenchmarkId, Criterion, criterion_group, criterion_main};
-use ringway::internals::{Acquired, Algorithm, Blueprint, Client, Config, Pool, Source, Time, md5};
+use ringway::internals::{Acquired, Algorithm, Client, Config, Pool, PoolSpec, Source, Time, md5};
 
 #[global_allocator]
 static ALLOCATOR: &stats_alloc::StatsAlloc<std::alloc::System> = &stats_alloc::INSTRUMENTED_SYSTEM;
@@ -23,25 +23,21 @@ fn algorithms() -> impl Iterator<Item = Algorithm> {
 }
 
 /// `more` gives each backend's further settings.
-fn blueprint(
-    algorithm: Algorithm,
-    count: usize,
-    more: impl Fn(usize) -> &'static str,
-) -> Blueprint {
+fn spec(algorithm: Algorithm, count: usize, more: impl Fn(usize) -> &'static str) -> PoolSpec {
     let entry =
         |n: usize| format!("{{address: 127.1.{}.{}:7000, {}}}", n / 250, 1 + n % 250, more(n));
     let backends = (0..count).map(entry).collect::<Vec<_>>().join(", ");
     let yaml = format!(
         "listeners: {{l: {{listen: 1, pool: p}}}}\npools: {{p: {{algorithm: {algorithm}, backends: [{backends}]}}}}"
     );
-    Blueprint::new(
+    PoolSpec::new(
         Config::parse(Source::new("", yaml.as_bytes())).unwrap().config.pools["p"].clone(),
         None,
     )
 }
 
-fn pool(blueprint: Blueprint) -> Arc<Pool> {
-    Pool::new("p".into(), blueprint, Vec::new(), Time(0))
+fn pool(spec: PoolSpec) -> Arc<Pool> {
+    Pool::new("p".into(), spec, Vec::new(), Time(0))
 }
 
 /// Enough different keys that they reach all of a ring, and no branch predictor learns them.
@@ -74,7 +70,7 @@ fn against_md5(criterion: &mut Criterion) {
     group.bench_function("MD5 of the key alone", |bench| time(bench, || md5(black_box(&key()))));
 
     let loaded = |more: fn(usize) -> &'static str, connections: usize| {
-        let pool = pool(blueprint(Algorithm::Ketama, 1000, more));
+        let pool = pool(spec(Algorithm::Ketama, 1000, more));
         let take = |n: usize| choose(&pool, &n.to_le_bytes());
         ((0..connections).map(take).collect::<Vec<_>>(), pool)
     };
@@ -96,7 +92,7 @@ fn look_up(criterion: &mut Criterion) {
     for (algorithm, count) in
         algorithms().flat_map(|algorithm| SIZES.map(|count| (algorithm, count)))
     {
-        let pool = std::cell::LazyCell::new(|| pool(blueprint(algorithm, count, |_| "")));
+        let pool = std::cell::LazyCell::new(|| pool(spec(algorithm, count, |_| "")));
         group.bench_function(BenchmarkId::new(algorithm.to_string(), count), |bench| {
             let pool = &*pool;
             time(bench, || choose(pool, &key()));
@@ -110,7 +106,7 @@ fn two_threads(criterion: &mut Criterion) {
     let algorithms =
         [Algorithm::Ketama, Algorithm::Rendezvous, Algorithm::RoundRobin, Algorithm::LeastConn];
     for algorithm in algorithms {
-        let pool = pool(blueprint(algorithm, 1000, |_| ""));
+        let pool = pool(spec(algorithm, 1000, |_| ""));
         for threads in [1, 2] {
             let mut keys: Vec<_> = (0..threads).map(|_| keys()).collect();
             let mut run = |choices: u64| {
@@ -132,7 +128,7 @@ fn two_threads(criterion: &mut Criterion) {
 }
 
 fn build(criterion: &mut Criterion) {
-    let ring = blueprint(Algorithm::Ketama, 10_000, |_| "");
+    let ring = spec(Algorithm::Ketama, 10_000, |_| "");
     let (points, bytes) = ring.layout().and_then(|it| it.ring_size()).unwrap();
     println!("a ring of 10,000 backends takes {:.1} bytes a point", bytes as f64 / points as f64);
     let mut group = criterion.benchmark_group("build");
@@ -140,10 +136,10 @@ fn build(criterion: &mut Criterion) {
     for (algorithm, count) in
         algorithms().flat_map(|algorithm| SIZES.map(|count| (algorithm, count)))
     {
-        let settings = std::cell::LazyCell::new(|| blueprint(algorithm, count, |_| "").settings);
+        let settings = std::cell::LazyCell::new(|| spec(algorithm, count, |_| "").settings);
         group.bench_function(BenchmarkId::new(algorithm.to_string(), count), |bench| {
             let settings = &*settings;
-            bench.iter(|| pool(Blueprint::new(settings.clone(), None)));
+            bench.iter(|| pool(PoolSpec::new(settings.clone(), None)));
         });
     }
 }

@@ -34,7 +34,7 @@ pub fn run(paths: &Paths, args: Args) -> Result<()> {
         }
     };
     let old = Version::build(old, |_| None);
-    let new = Version::build(new, |name| old.blueprints.get(name).cloned());
+    let new = Version::build(new, |name| old.specs.get(name).cloned());
     let plan = Plan::between(&old, &new);
     if args.json { print(serde_json::to_string_pretty(&plan)? + "\n") } else { print(plan) }
 }

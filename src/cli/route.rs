@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use super::{Paths, choose_pool, load};
 use crate::config::{Config, Key, Listener, Name};
 use crate::control::admin::{Client, Request};
-use crate::pool::Blueprint;
+use crate::pool::PoolSpec;
 use crate::text::{self, Escaped, quoted, suggest};
 
 /// The longest key that a listener can read.
@@ -119,7 +119,7 @@ impl<'a> Router<'a> {
         if let Some(client) = &self.live {
             return client.fetch(&Request::Route { pool: name.to_string(), keys });
         }
-        let build = || Box::new(Blueprint::new(pool.clone(), None).router()) as Placement;
+        let build = || Box::new(PoolSpec::new(pool.clone(), None).router()) as Placement;
         let place = self.placements.entry(name).or_insert_with(build);
         Ok(keys.iter().map(|key| format!("{}\n", place(key).unwrap_or_default())).collect())
     }

@@ -105,15 +105,15 @@ impl Control {
     ) -> ByName<Pool> {
         let now = Time::now();
         let mut pools = ByName::new();
-        for (name, blueprint) in version.blueprints.clone() {
+        for (name, spec) in version.specs.clone() {
             let answers = answers.remove(&name).unwrap_or_default();
             let pool = match before.pools.get(&name) {
                 Some(pool) => {
-                    pool.apply(blueprint, answers, now);
+                    pool.apply(spec, answers, now);
                     pool
                 }
                 None => {
-                    let pool = Pool::new(name.0.clone(), blueprint, answers, now);
+                    let pool = Pool::new(name.0.clone(), spec, answers, now);
                     self.start_timers(&pool);
                     pool
                 }

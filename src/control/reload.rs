@@ -103,7 +103,7 @@ impl Control {
 
     async fn build(&self, source: Source) -> Result<Version> {
         let running = self.running.load_full();
-        let previous = move |name: &str| running.pools.get(name).map(|pool| pool.blueprint());
+        let previous = move |name: &str| running.pools.get(name).map(|pool| pool.spec());
         let file = self.options.file.clone();
         let build =
             move || Config::load(source, &file).map(|loaded| Version::build(loaded, previous));

@@ -36,7 +36,7 @@ impl State {
             Prospect::Wait => return Ok(None),
             Prospect::None => return Err(Unavailable::NoBackend),
         };
-        let digest = self.blueprint.settings.sticky.and_then(|_| request.digest());
+        let digest = self.spec.settings.sticky.and_then(|_| request.digest());
         let stuck_to = digest.and_then(|key| self.stuck_to(key, group, request, now));
         let choice = match stuck_to.filter(|&slot| self.records[slot].has_room()) {
             Some(slot) => Some(Choice { slot, why: Why::Sticky }),
@@ -114,7 +114,7 @@ impl State {
 
     /// Whether a client with no backend left is to wait for one.
     pub fn waits_for_a_backend(&self) -> bool {
-        self.blueprint.settings.when_all_down == WhenAllDown::Wait
+        self.spec.settings.when_all_down == WhenAllDown::Wait
             || self.is_starting
             || (self.groups.serving() == 0 && self.awaits_first_checks())
     }
@@ -122,7 +122,7 @@ impl State {
     /// The first group that has a backend for this client, with room or not.
     #[inline]
     pub fn group_for(&self, tried: &[Attempt]) -> Option<Group> {
-        let settings = &*self.blueprint.settings;
+        let settings = &*self.spec.settings;
         let is_worth_trying = |group: &Group| {
             self.groups[*group].backends > self.tried_in(*group, tried).count()
                 && self.has_tries_left(group.tier, tried)
@@ -146,7 +146,7 @@ impl State {
     #[inline]
     pub fn has_tries_left(&self, tier: Tier, tried: &[Attempt]) -> bool {
         let used = tried.iter().filter(|attempt| attempt.tier == tier).count();
-        used < self.blueprint.settings.tries.0 as usize
+        used < self.spec.settings.tries.0 as usize
     }
 
     #[inline]
@@ -181,7 +181,7 @@ impl State {
         if !self.has_room_in(group, request.tried) {
             return None;
         }
-        match self.blueprint.settings.algorithm.placing_key(request.key) {
+        match self.spec.settings.algorithm.placing_key(request.key) {
             Some(key) => self.choose_by_key(group, key, request, now),
             None => self.choose_by_load(group, request, now),
         }
@@ -197,8 +197,7 @@ impl State {
     ) -> Option<Choice> {
         let order = &self.orders[group.tier];
         let strict = self.filter(group, request, now);
-        let is_current =
-            |home: &Home| home.blueprint == self.blueprint.id && group.tier == Tier::Primary;
+        let is_current = |home: &Home| home.spec == self.spec.id && group.tier == Tier::Primary;
         let known = request.hashes.home.filter(is_current);
         let spot =
             known.map(|home| Spot { key, at: home.position }).or_else(|| order.locate(key))?;
@@ -234,7 +233,7 @@ impl State {
     }
 
     fn new_balancer(&self, group: Group) -> Box<Balancer> {
-        let mut balancer = Box::new(Balancer::new(self.blueprint.settings.algorithm));
+        let mut balancer = Box::new(Balancer::new(self.spec.settings.algorithm));
         for (slot, record) in &self.records {
             if record.group() == Some(group) && record.has_room() {
                 balancer.update(slot, record.weight, record.active);
@@ -247,7 +246,7 @@ impl State {
     pub fn route(&self, key: &[u8], now: Time) -> Option<Slot> {
         let group = self.group_for(&[])?;
         let request = Request::fresh(key);
-        let digest = self.blueprint.settings.sticky.map(|_| Digest::of(key));
+        let digest = self.spec.settings.sticky.map(|_| Digest::of(key));
         let stuck_to = digest.and_then(|key| self.stuck_to(key, group, request, now));
         let order = &self.orders[group.tier];
         let filter = self.filter(group, request, now);

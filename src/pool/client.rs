@@ -54,7 +54,7 @@ pub struct Hashes {
 /// Where a key stands among the primaries.
 #[derive(Clone, Copy)]
 pub struct Home {
-    pub blueprint: u64,
+    pub spec: u64,
     pub position: usize,
     /// The member of the layout that is first in its order.
     pub member: usize,

@@ -80,7 +80,7 @@ impl State {
         // A backend that has let others in meanwhile is not dead: its backlog is overflowing.
         let is_busy =
             matches!(cause, Cause::TimedOut | Cause::Busy) && record.connected_at > dialed_at;
-        if is_busy && let Some(queue) = &*self.blueprint.settings.queue {
+        if is_busy && let Some(queue) = &*self.spec.settings.queue {
             let deadline = client.start_waiting(queue, now);
             if now < deadline {
                 client.resumes_at = now + BUSY_PAUSE;
@@ -111,7 +111,7 @@ impl State {
     }
 
     fn spend_retry(&mut self, now: Time) -> Result<(), Unavailable> {
-        let Some(share) = *self.blueprint.settings.retry_budget else { return Ok(()) };
+        let Some(share) = *self.spec.settings.retry_budget else { return Ok(()) };
         if self.budget.spend(share.0, now) {
             return Ok(());
         }
@@ -121,7 +121,7 @@ impl State {
 
     /// A backend that is restarting refuses clients before anybody knows that it is down.
     fn start_again(&self, client: &mut Client, now: Time) -> Result<(), Unavailable> {
-        let queue = self.blueprint.settings.queue.as_ref().filter(|_| self.waits_for_a_backend());
+        let queue = self.spec.settings.queue.as_ref().filter(|_| self.waits_for_a_backend());
         let deadline = client.start_waiting(queue.ok_or(Unavailable::NoBackend)?, now);
         if now >= deadline {
             return Err(Unavailable::QueueTimeout);

@@ -53,7 +53,7 @@ pub struct Rule {
 pub struct Drains(BTreeMap<Arc<str>, Vec<Rule>>);
 
 /// How far a drain has come.
-pub struct Progress {
+pub struct DrainProgress {
     pub connections: u32,
     /// None of its backends takes clients.
     pub is_closed: bool,
@@ -200,9 +200,9 @@ impl Pool {
         (first.scope == Scope::Entry).then(|| target.entry.clone())
     }
 
-    pub fn drain_progress(&self, target: &Target) -> Progress {
+    pub fn drain_progress(&self, target: &Target) -> DrainProgress {
         let state = self.state.lock();
-        let mut progress = Progress { connections: 0, is_closed: true };
+        let mut progress = DrainProgress { connections: 0, is_closed: true };
         for record in state.records_in(target) {
             progress.connections += record.active;
             progress.is_closed &= record.share.is_none();
@@ -214,7 +214,7 @@ impl Pool {
 impl State {
     fn set_drain(&mut self, target: &Target, action: Action, now: Time) {
         // Other instances may still have an entry that has left this one's file.
-        if self.blueprint.entry(&target.entry).is_none() && self.sharing.is_none() {
+        if self.spec.entry(&target.entry).is_none() && self.sharing.is_none() {
             return;
         }
         // What changes nothing here may undo a command that this instance has not heard of.
@@ -238,7 +238,7 @@ impl State {
     }
 
     pub(super) fn target_called(&self, typed: &str) -> Option<Target> {
-        if self.blueprint.entry(typed).is_some() || self.by_entry.contains_key(typed) {
+        if self.spec.entry(typed).is_some() || self.by_entry.contains_key(typed) {
             return Some(Target::new(typed.into(), Scope::Entry, typed));
         }
         Some(self.target_by_label(&self.records[*self.by_name.get(typed)?], typed))
@@ -247,7 +247,7 @@ impl State {
     /// An SRV target is named for its own sake. Any other label stands for an address.
     fn target_by_label(&self, record: &Record, typed: &str) -> Target {
         let Backend { entry, address, .. } = &*record.backend;
-        let is_srv = self.blueprint.entry(entry).is_some_and(|entry| entry.address.is_srv());
+        let is_srv = self.spec.entry(entry).is_some_and(|entry| entry.address.is_srv());
         let has_address = typed.strip_prefix(&**entry).is_some_and(|rest| rest.contains('@'));
         let scope = match is_srv && !has_address {
             true => Scope::Label(typed.into()),

@@ -31,7 +31,7 @@ impl State {
     /// The strictest filter.
     #[inline]
     pub fn filter<'a>(&'a self, group: Group, request: Request<'a>, now: Time) -> Filter<'a> {
-        let settings = &*self.blueprint.settings;
+        let settings = &*self.spec.settings;
         let totals = &self.groups[group];
         // With no settled backend there is nowhere else for a key to stay meanwhile.
         let is_gradual = totals.settled_weight > 0 && totals.starting_weight > 0;

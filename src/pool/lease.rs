@@ -44,7 +44,7 @@ impl Pool {
         waker: &dyn Fn() -> Waker,
         now: Time,
     ) -> Result<Acquired, Unavailable> {
-        let hashes = self.blueprint.load().hash(key);
+        let hashes = self.spec.load().hash(key);
         self.change(now, |state| match state.grant(client.request(key, hashes), now)? {
             Some(grant) => Ok(Acquired::Lease(Lease::new(self.clone(), grant))),
             None => {
@@ -65,7 +65,7 @@ impl Pool {
     ) -> Ticket {
         client.waits_until = Some(deadline);
         client.has_queued = true;
-        let hashes = self.blueprint.load().hash(key);
+        let hashes = self.spec.load().hash(key);
         let waiter = Waiter { key: key.map(Box::from), hashes, client: client.clone(), waker };
         let queue = &mut self.state.lock().queue;
         queue.news.is_general = true;

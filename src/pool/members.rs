@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use super::backend::Slot;
-use super::blueprint::Difference;
 use super::machine::{Admin, Event, Machine};
 use super::meter::Meter;
 use super::predecessors::Predecessors;
+use super::spec::Difference;
 use super::state::State;
 use super::sticky::Routes;
 use super::tier::{Addresses, Order, PerTier, Tier};
-use super::{Answer, Answers, Blueprint};
+use super::{Answer, Answers, PoolSpec};
 use crate::clock::Time;
 use crate::config::{self, Endpoint, Host};
 use crate::placement::Member;
@@ -37,7 +37,7 @@ enum Arrival {
 
 /// What a reload has made useless. It may be large, and is freed after the lock is let go.
 pub struct Replaced {
-    _blueprint: Blueprint,
+    _spec: PoolSpec,
     _orders: PerTier<Order>,
     _routes: Option<Routes>,
 }
@@ -47,11 +47,11 @@ impl State {
     pub fn populate(&mut self, answers: Answers, now: Time) {
         self.answers.extend(answers);
         for tier in Tier::BOTH {
-            self.orders[tier].layout = self.blueprint.layouts[tier].clone();
-            let size = self.blueprint.entries.tier_sizes[tier];
+            self.orders[tier].layout = self.spec.layouts[tier].clone();
+            let size = self.spec.entries.tier_sizes[tier];
             self.orders[tier].entries.resize_with(size, Addresses::default);
         }
-        for index in 0..self.blueprint.settings.backends.len() {
+        for index in 0..self.spec.settings.backends.len() {
             self.reconcile(index, Arrival::First, now);
         }
     }
@@ -59,7 +59,7 @@ impl State {
     /// Touches only the entries that differ, unless a rule for all backends does.
     pub fn apply(
         &mut self,
-        blueprint: Blueprint,
+        spec: PoolSpec,
         difference: &Difference,
         answers: Answers,
         now: Time,
@@ -69,9 +69,9 @@ impl State {
             self.start_over(now);
         }
         let arrival = self.arrival();
-        let old = std::mem::replace(&mut self.blueprint, blueprint);
-        let settings = self.blueprint.settings.clone();
-        let entries = self.blueprint.entries.clone();
+        let old = std::mem::replace(&mut self.spec, spec);
+        let settings = self.spec.settings.clone();
+        let entries = self.spec.entries.clone();
         let old_orders = self.carry_orders_over(difference);
         if difference.changes_turns {
             self.groups.forget_turns();
@@ -111,7 +111,7 @@ impl State {
         self.queue.news.is_general = true;
         self.expire_routes_at = now;
         let routes = settings.sticky.is_none().then(|| self.sticky.take_routes());
-        Replaced { _blueprint: old, _orders: old_orders, _routes: routes }
+        Replaced { _spec: old, _orders: old_orders, _routes: routes }
     }
 
     /// The backends stay usable, for clients that were accepted before.
@@ -139,7 +139,7 @@ impl State {
 
     pub fn resolved(&mut self, host: &Host, answers: Vec<Answer>, now: Time) -> bool {
         self.name_errors.remove(host);
-        let entries = self.blueprint.entries.clone();
+        let entries = self.spec.entries.clone();
         let Some(indexes) = entries.by_host.get(host) else { return false };
         if self.answers.get(host) == Some(&answers) {
             return false;
@@ -161,7 +161,7 @@ impl State {
     fn carry_orders_over(&mut self, difference: &Difference) -> PerTier<Order> {
         let mut old = std::mem::take(&mut self.orders);
         for tier in Tier::BOTH {
-            self.orders[tier].layout = self.blueprint.layouts[tier].clone();
+            self.orders[tier].layout = self.spec.layouts[tier].clone();
             for kept in &difference.kept[tier] {
                 let addresses = kept.map(|member| std::mem::take(&mut old[tier].entries[member]));
                 self.orders[tier].entries.push(addresses.unwrap_or_default());
@@ -173,7 +173,7 @@ impl State {
     /// Makes one entry's records agree with its settings and its addresses. A record whose address
     /// stays keeps its load, health and counters.
     fn reconcile(&mut self, index: usize, arrival: Arrival, now: Time) {
-        let settings = self.blueprint.settings.clone();
+        let settings = self.spec.settings.clone();
         let entry = &settings.backends[index];
         let wanted = self.wanted(entry);
         let records: Vec<_> = self.records_of(entry.name()).collect();
@@ -220,7 +220,7 @@ impl State {
         }
 
         for tier in Tier::BOTH {
-            if let Some(member) = self.blueprint.entries.members[index][tier] {
+            if let Some(member) = self.spec.entries.members[index][tier] {
                 let backends = std::mem::take(&mut backends[tier]);
                 self.orders[tier].entries[member] = Addresses::new(backends);
             }
@@ -246,7 +246,7 @@ impl State {
     /// Tells a member's machine what the file and the drains now want of it.
     pub fn review_admin(&mut self, slot: Slot, now: Time) {
         let record = &self.records[slot];
-        let entry = self.blueprint.entry(&record.backend.entry);
+        let entry = self.spec.entry(&record.backend.entry);
         let Some(entry) = entry.filter(|_| !record.is_removed()) else { return };
         let admin = if self.drains.covers(record) || (entry.down && self.is_retired) {
             Admin::Drained

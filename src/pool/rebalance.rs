@@ -112,7 +112,7 @@ impl State {
         let group = self.group_for(&[])?;
         let order = &self.orders[group.tier];
         let filter = self.filter(group, Request::fresh(key), now);
-        let digest = self.blueprint.settings.sticky.map(|_| Digest::of(key));
+        let digest = self.spec.settings.sticky.map(|_| Digest::of(key));
         // A slow start holds back new connections. It drives away no key that is there already.
         let is_there =
             |slot| slot == own || digest.is_some_and(|key| self.sticky.connections(key, slot) > 0);

@@ -40,7 +40,7 @@ impl State {
     }
 
     fn routed_label(&self, key: Digest, now: Time) -> Option<&Label> {
-        self.sticky.route(key, self.blueprint.settings.sticky.0?.0, now)
+        self.sticky.route(key, self.spec.settings.sticky.0?.0, now)
     }
 
     fn routed_to(&self, key: Digest, now: Time) -> Option<Slot> {
@@ -62,7 +62,7 @@ impl State {
     /// Only so can a client find room outside its group.
     pub fn may_stick_to_a_backup(&self) -> bool {
         let has_room = |class| self.groups[Group { class, tier: Tier::Backup }].with_room > 0;
-        self.blueprint.settings.sticky.is_some() && Class::ALL.into_iter().any(has_room)
+        self.spec.settings.sticky.is_some() && Class::ALL.into_iter().any(has_room)
     }
 
     /// Counts a key's connection on the backend that was `chosen` for it.
@@ -105,7 +105,7 @@ impl State {
     }
 
     pub fn set_route(&mut self, key: Digest, slot: Slot, origin: Origin, now: Time) {
-        if self.blueprint.settings.sticky.is_none() {
+        if self.spec.settings.sticky.is_none() {
             return;
         }
         match self.sharing {

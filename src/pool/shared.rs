@@ -21,7 +21,7 @@ use renew::Sweep;
 
 use super::Pool;
 use super::label::Label;
-use super::stamp::{Origin, Standing};
+use super::stamp::{Origin, SyncState};
 use super::sticky::Digest;
 use crate::clock::Time;
 
@@ -72,7 +72,7 @@ impl Pool {
     pub fn stop_sharing(&self) {
         let state = &mut *self.state.lock();
         if state.sharing.take().is_some() {
-            let is_own = |entry: &str| state.blueprint.entry(entry).is_some();
+            let is_own = |entry: &str| state.spec.entry(entry).is_some();
             state.drains.retain(is_own);
             state.commands.keep_only_own(is_own);
         }
@@ -85,8 +85,8 @@ impl Pool {
         std::iter::from_fn(move || {
             let mut state = self.state.lock();
             for (key, stamp) in state.sticky.stamps_after(after.take()).take(8 * PAGE) {
-                if stamp.standing == Standing::Stored {
-                    stamp.standing = Standing::Doubted;
+                if stamp.sync == SyncState::Stored {
+                    stamp.sync = SyncState::Doubted;
                 }
                 after = Some(key);
             }

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 pub struct Stamp {
     version: [u8; 6],
     pub origin: Origin,
-    pub standing: Standing,
+    #[serde(rename = "standing")]
+    pub sync: SyncState,
 }
 
 /// How a key came to its backend.
@@ -24,7 +25,7 @@ pub enum Origin {
 /// Whether the store has a route.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Standing {
+pub enum SyncState {
     /// It was chosen here, and its version is still that of the route which it replaced.
     #[default]
     Chosen,
@@ -36,9 +37,9 @@ pub enum Standing {
 }
 
 impl Stamp {
-    pub fn new(version: u64, origin: Origin, standing: Standing) -> Self {
+    pub fn new(version: u64, origin: Origin, sync: SyncState) -> Self {
         let [version @ .., _, _] = version.to_le_bytes();
-        Self { version, origin, standing }
+        Self { version, origin, sync }
     }
 
     /// Milliseconds since 1970 by the store's clock, or more if it took that to outdo another.
@@ -53,6 +54,6 @@ impl Stamp {
     }
 
     pub fn is_waiting(self) -> bool {
-        matches!(self.standing, Standing::Chosen | Standing::Queued)
+        matches!(self.sync, SyncState::Chosen | SyncState::Queued)
     }
 }

@@ -20,13 +20,13 @@ use super::record::Record;
 use super::shared::{Commands, Sharing};
 use super::sticky::Sticky;
 use super::tier::{Order, PerTier, Tier};
-use super::{Answer, Blueprint};
+use super::{Answer, PoolSpec};
 use crate::clock::Time;
 use crate::config::{self, Host, OnDown};
 
 pub struct State {
     pub name: Arc<str>,
-    pub blueprint: Blueprint,
+    pub spec: PoolSpec,
     pub is_retired: bool,
     /// Under `start: down`, its first backends are being checked. Clients wait for all of these,
     /// or the first to pass would get every key.
@@ -76,10 +76,10 @@ pub struct PoolStats {
 
 impl State {
     /// A pool with no backend yet.
-    pub fn new(name: Arc<str>, blueprint: Blueprint) -> Self {
+    pub fn new(name: Arc<str>, spec: PoolSpec) -> Self {
         Self {
             name,
-            blueprint,
+            spec,
             is_retired: false,
             is_starting: false,
             answers: BTreeMap::new(),
@@ -116,7 +116,7 @@ impl State {
         edit: impl FnOnce(&mut Record, &config::Pool) -> T,
     ) -> T {
         let record = &mut self.records[slot];
-        let rules = &*self.blueprint.settings;
+        let rules = &*self.spec.settings;
         let before = record.part();
         let result = edit(record, rules);
 
@@ -161,7 +161,7 @@ impl State {
             }
             Notice::Down => {
                 warn!(pool, backend, reason, "backend down");
-                if self.blueprint.settings.on_down == OnDown::Close {
+                if self.spec.settings.on_down == OnDown::Close {
                     self.evict(slot);
                 }
             }
@@ -185,7 +185,7 @@ impl State {
     }
 
     pub fn awaits_first_checks(&self) -> bool {
-        self.blueprint.settings.starts_down() && self.groups.unchecked() > 0
+        self.spec.settings.starts_down() && self.groups.unchecked() > 0
     }
 
     fn evict(&mut self, slot: Slot) {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::label::Label;
 use super::sticky::{Digest, MAX_KEYS, Sticky};
 use super::{
-    Acquired, Action, Answer, BackendState, Blueprint, Cause, Client, Failure, Lease, Pool, Ticket,
+    Acquired, Action, Answer, BackendState, Cause, Client, Failure, Lease, Pool, PoolSpec, Ticket,
     Unavailable, Why,
 };
 use crate::clock::Time;
@@ -19,7 +19,7 @@ fn at(seconds: f64) -> Time {
 }
 
 /// `backends` are names, each with any more settings after a slash.
-pub fn blueprint(backends: &str, settings: &str) -> Blueprint {
+pub fn spec(backends: &str, settings: &str) -> PoolSpec {
     let entry = |text: &str| {
         let (name, more) = text.split_once('/').unwrap_or((text, ""));
         format!("{{address: 127.0.0.1:9, name: {name}, {}}}", more.replace('=', ": "))
@@ -28,14 +28,14 @@ pub fn blueprint(backends: &str, settings: &str) -> Blueprint {
     let yaml = format!(
         "listeners: {{l: {{listen: 1, pool: p}}}}\npools: {{p: {{backends: [{backends}], {settings}}}}}"
     );
-    Blueprint::new(
+    PoolSpec::new(
         Config::parse(Source::new("", yaml.as_bytes())).unwrap().config.pools["p"].clone(),
         None,
     )
 }
 
 fn pool(backends: &str, settings: &str) -> Arc<Pool> {
-    Pool::new("p".into(), blueprint(backends, settings), Vec::new(), at(0.0))
+    Pool::new("p".into(), spec(backends, settings), Vec::new(), at(0.0))
 }
 
 /// A client, with its room on a backend.
@@ -321,8 +321,8 @@ fn the_retry_budget_follows_recent_connections() {
 fn drain_timeout_evicts_once_when_it_is_due() {
     let pool = pool("a", "drain_timeout: 10s");
     let lease = pool.take("key", 0.0);
-    pool.apply(blueprint("b", "drain_timeout: 10s"), Vec::new(), at(5.0));
-    pool.apply(blueprint("b c", "drain_timeout: 10s"), Vec::new(), at(9.0));
+    pool.apply(spec("b", "drain_timeout: 10s"), Vec::new(), at(5.0));
+    pool.apply(spec("b c", "drain_timeout: 10s"), Vec::new(), at(9.0));
     assert_eq!((pool.run_timers(at(14.0)).next, lease.is_evicted()), (at(15.0), false));
     assert!(
         pool.run_timers(at(15.0)).evicted
@@ -333,10 +333,9 @@ fn drain_timeout_evicts_once_when_it_is_due() {
 
 #[test]
 fn a_pool_whose_members_stay_keeps_its_ring() {
-    let first = blueprint("a b", "");
-    let again =
-        |backends, settings| Blueprint::new(blueprint(backends, settings).settings, Some(&first));
-    let is_kept = |it: Blueprint| Arc::ptr_eq(it.layout().unwrap(), first.layout().unwrap());
+    let first = spec("a b", "");
+    let again = |backends, settings| PoolSpec::new(spec(backends, settings).settings, Some(&first));
+    let is_kept = |it: PoolSpec| Arc::ptr_eq(it.layout().unwrap(), first.layout().unwrap());
     assert!(is_kept(again("a/down=true b/max_connections=1", "tries: 1")));
     assert!(!is_kept(again("a/weight=2 b", "")));
 }
@@ -412,9 +411,9 @@ fn backends_that_return_one_by_one_from_an_outage_keep_their_keys() {
 fn a_change_to_one_backend_touches_no_other() {
     let others = "b c d e f";
     let with_host = |backends: &str| {
-        let mut settings = Arc::into_inner(blueprint(backends, "").settings).unwrap();
+        let mut settings = Arc::into_inner(spec(backends, "").settings).unwrap();
         settings.backends[0].address = "app.test:9".parse().unwrap();
-        Blueprint::new(Arc::new(settings), None)
+        PoolSpec::new(Arc::new(settings), None)
     };
     let pool = Pool::new("p".into(), with_host(&format!("named a {others}")), Vec::new(), at(0.0));
     // Any edit of a record sets this right again.

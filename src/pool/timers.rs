@@ -38,7 +38,7 @@ impl State {
         for _ in 0..MAX_AT_ONCE {
             let due = self.deadlines.due(now).or_else(|| self.throttles.due(now));
             let Some(slot) = due else { return };
-            let timer = self.records[slot].machine.timer(&self.blueprint.settings);
+            let timer = self.records[slot].machine.timer(&self.spec.settings);
             match timer.filter(|(at, _)| *at <= now) {
                 Some((_, Event::SlowStartEnded)) => self.end_slow_start(slot, now),
                 Some((_, event)) => self.handle(slot, event, now),
@@ -84,7 +84,7 @@ impl State {
 
     /// Returns when to go on.
     fn expire_routes(&mut self, now: Time) -> Time {
-        let Some(linger) = *self.blueprint.settings.sticky else { return Time::NEVER };
+        let Some(linger) = *self.spec.settings.sticky else { return Time::NEVER };
         let has_more = self.sticky.expire(linger.0, MAX_AT_ONCE, now);
         if has_more { now } else { now + EXPIRY_INTERVAL }
     }

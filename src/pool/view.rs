@@ -128,7 +128,7 @@ impl Pool {
 impl State {
     /// All but the backends.
     fn summary(&self) -> PoolView {
-        let settings = &self.blueprint.settings;
+        let settings = &self.spec.settings;
         let mut view = PoolView {
             algorithm: settings.algorithm,
             removed: self.is_retired,
@@ -140,7 +140,7 @@ impl State {
             name_errors: BTreeMap::new(),
             backends: BTreeMap::new(),
         };
-        for (host, entries) in &self.blueprint.entries.by_host {
+        for (host, entries) in &self.spec.entries.by_host {
             let names = entries.iter().map(|&index| settings.backends[index].name().clone());
             if self.answers.get(host).is_none_or(Vec::is_empty) {
                 view.unresolved.extend(names.clone());
@@ -149,7 +149,7 @@ impl State {
                 view.name_errors.extend(names.map(|name| (name, error.clone())));
             }
         }
-        view.unresolved.sort_by_key(|name| self.blueprint.entries.by_name[name]);
+        view.unresolved.sort_by_key(|name| self.spec.entries.by_name[name]);
         view
     }
 
@@ -170,7 +170,7 @@ impl State {
             }
         };
         let serving = record.share.filter(|share| share.serves());
-        let bound = self.blueprint.settings.bound().zip(serving).map(|(bound, share)| {
+        let bound = self.spec.settings.bound().zip(serving).map(|(bound, share)| {
             let total_weight = self.groups[share.group].bound_weight(share.keys, record.weight);
             bound.limit(self.active, record.weight, total_weight)
         });

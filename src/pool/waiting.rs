@@ -19,7 +19,7 @@ impl State {
         waker: Waker,
         now: Time,
     ) -> Result<(Place, Time), Unavailable> {
-        let rule = self.blueprint.settings.queue.as_ref().ok_or(Unavailable::QueueFull)?;
+        let rule = self.spec.settings.queue.as_ref().ok_or(Unavailable::QueueFull)?;
         let deadline = client.start_waiting(rule, now);
         if now >= deadline {
             return Err(Unavailable::QueueTimeout);
@@ -85,8 +85,7 @@ impl State {
     ) -> Option<Result<Grant, Unavailable>> {
         if let Some(served) = self.queue.served.remove(&place) {
             let is_void = |grant: &Grant| {
-                grant.is_evicted()
-                    || !self.records[grant.backend.slot].is_open(&self.blueprint.settings)
+                grant.is_evicted() || !self.records[grant.backend.slot].is_open(&self.spec.settings)
             };
             match served.outcome {
                 Ok(grant) if is_void(&grant) => self.take_back(&grant, served.paid_at, now),

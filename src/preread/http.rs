@@ -33,7 +33,7 @@ impl Part<'_> {
 
 /// The piece of a request that has begun, and has not ended.
 #[derive(Default)]
-pub(super) struct Progress {
+pub(super) struct OpenPiece {
     /// The digest of the part that the pieces before it did not hold.
     sought: u64,
     piece: Piece,
@@ -65,7 +65,7 @@ pub fn scan(bytes: &[u8], part: Part, bookmark: &mut Bookmark) -> Scan<Vec<u8>> 
     let sought = part.digest();
     // After a reload, the value may be in what has been passed over.
     if progress.sought != sought || progress.searched > bytes.len() {
-        *progress = Progress { sought, ..Progress::default() };
+        *progress = OpenPiece { sought, ..OpenPiece::default() };
     }
     match (Request { bytes, progress }).find(part) {
         Ok(value) if value.is_empty() => Scan::Absent,
@@ -86,7 +86,7 @@ fn is_in_target(byte: u8) -> bool {
 /// What has come of a request.
 struct Request<'a> {
     bytes: &'a [u8],
-    progress: &'a mut Progress,
+    progress: &'a mut OpenPiece,
 }
 
 /// A run of bytes, and the byte that ended it.
@@ -169,7 +169,7 @@ impl<'a> Request<'a> {
 
     /// `find_end` is given only bytes that it has not seen.
     fn read_to(&mut self, find_end: impl Fn(&[u8]) -> Option<usize>) -> Result<Run<'a>, Stop> {
-        let Progress { start, searched, .. } = *self.progress;
+        let OpenPiece { start, searched, .. } = *self.progress;
         let Some(further) = find_end(&self.bytes[searched..]) else {
             self.progress.searched = self.bytes.len();
             return Err(Stop::Incomplete);

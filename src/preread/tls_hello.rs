@@ -28,7 +28,7 @@ pub struct Hello {
 /// The whole records that have been read. A hello can be cut into records anywhere, its own header
 /// included.
 #[derive(Default)]
-pub(super) struct Progress {
+pub(super) struct RecordsRead {
     /// Where they end.
     end: usize,
     /// How many bytes of the message they carry.
@@ -36,7 +36,7 @@ pub(super) struct Progress {
     header: [u8; MESSAGE_HEADER],
 }
 
-impl Progress {
+impl RecordsRead {
     fn add(&mut self, fragment: &[u8]) {
         for (place, byte) in self.header.iter_mut().skip(self.carried).zip(fragment) {
             *place = *byte;

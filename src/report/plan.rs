@@ -13,7 +13,7 @@ use clients::ClientChanges;
 use super::Version;
 use crate::config::{Backend, Config, Listener, Name, Pool};
 use crate::placement::Movement;
-use crate::pool::Blueprint;
+use crate::pool::PoolSpec;
 
 /// Longer lists are cut in the text, and whole in the JSON.
 const MAX_SHOWN: usize = 12;
@@ -112,7 +112,7 @@ impl Plan {
     pub fn between(old: &Version, new: &Version) -> Self {
         let mut plan = Self::of_settings(old, new);
         let clients = ClientChanges::between(old, new);
-        for Pair { name, old, new } in pairs(&old.blueprints, &new.blueprints) {
+        for Pair { name, old, new } in pairs(&old.specs, &new.specs) {
             let Some((old, new)) = old.zip(new) else { continue };
             let Some(pool) = plan.pools.get_mut(&**name) else { continue };
             let keys = clients.keys_of(name);
@@ -150,7 +150,7 @@ impl Plan {
             };
             plan.listeners.insert(name.0.clone(), listener);
         }
-        for Pair { name, old, new } in pairs(&old.blueprints, &new.blueprints) {
+        for Pair { name, old, new } in pairs(&old.specs, &new.specs) {
             let pool = match (old, new) {
                 (Some(old), Some(new)) => {
                     let from = old.settings.algorithm;
@@ -177,7 +177,7 @@ impl Plan {
 }
 
 /// `None` if no key can move.
-fn movement(old: &Blueprint, new: &Blueprint, keys: Keys) -> Option<Movement> {
+fn movement(old: &PoolSpec, new: &PoolSpec, keys: Keys) -> Option<Movement> {
     let was_enabled = old.settings.enabled();
     let is_enabled = new.settings.enabled();
     match (old.layout(), new.layout()) {

@@ -124,8 +124,8 @@ impl<T> Registry<T> {
 impl Running {
     pub fn version(&self) -> Version {
         let pools = self.pools.current.iter();
-        let blueprints = pools.map(|(name, pool)| (Name(name.clone()), pool.blueprint()));
-        Version { loaded: self.loaded.clone(), blueprints: blueprints.collect() }
+        let specs = pools.map(|(name, pool)| (Name(name.clone()), pool.spec()));
+        Version { loaded: self.loaded.clone(), specs: specs.collect() }
     }
 
     pub fn pool(&self, name: &str) -> Result<Arc<Pool>> {

@@ -4,20 +4,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::config::{Loaded, Name};
-use crate::pool::Blueprint;
+use crate::pool::PoolSpec;
 
 #[derive(Clone)]
 pub struct Version {
     pub loaded: Arc<Loaded>,
-    pub blueprints: BTreeMap<Name, Blueprint>,
+    pub specs: BTreeMap<Name, PoolSpec>,
 }
 
 impl Version {
-    /// `previous` gives the blueprint whose layouts a pool may keep.
-    pub fn build(loaded: Loaded, previous: impl Fn(&str) -> Option<Blueprint>) -> Self {
-        let blueprints = loaded.config.pools.iter().map(|(name, settings)| {
-            (name.clone(), Blueprint::new(settings.clone(), previous(name).as_ref()))
+    /// `previous` gives the spec whose layouts a pool may keep.
+    pub fn build(loaded: Loaded, previous: impl Fn(&str) -> Option<PoolSpec>) -> Self {
+        let specs = loaded.config.pools.iter().map(|(name, settings)| {
+            (name.clone(), PoolSpec::new(settings.clone(), previous(name).as_ref()))
         });
-        Self { blueprints: blueprints.collect(), loaded: Arc::new(loaded) }
+        Self { specs: specs.collect(), loaded: Arc::new(loaded) }
     }
 }

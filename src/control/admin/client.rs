@@ -185,7 +185,7 @@ fn exchange(mut stream: &UnixStream, request: &Envelope, output: &mut Output) ->
     let request = serde_json::to_string(request)? + "\n";
     // A refusal may be waiting behind a failed write, so that is no reason not to read.
     stream.write_all(request.as_bytes()).ok();
-    let mut progress = Progress { is_shown: false };
+    let mut progress = ProgressLine { is_shown: false };
     for line in BufReader::new(stream).lines() {
         let line = match line {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
@@ -210,11 +210,11 @@ fn exchange(mut stream: &UnixStream, request: &Envelope, output: &mut Output) ->
 }
 
 /// The line of progress on the terminal.
-struct Progress {
+struct ProgressLine {
     is_shown: bool,
 }
 
-impl Progress {
+impl ProgressLine {
     fn show(&mut self, text: &str) {
         if io::stderr().is_terminal() {
             self.is_shown = write!(io::stderr(), "{text}").is_ok();
@@ -229,7 +229,7 @@ impl Progress {
     }
 }
 
-impl Drop for Progress {
+impl Drop for ProgressLine {
     fn drop(&mut self) {
         self.clear();
     }

@@ -9,7 +9,7 @@ use super::Setup;
 use crate::clock::Time;
 use crate::config::Config;
 use crate::control::Control;
-use crate::pool::{Blueprint, Pool};
+use crate::pool::{Pool, PoolSpec};
 use crate::proxy::{Listener, Routes};
 use crate::report::Registry;
 
@@ -44,8 +44,8 @@ impl Control {
         for (name, &index) in &setup.pools {
             let file = file(index)?;
             let settings = file.config.pools.get(&**name).context("a pool is missing")?;
-            let blueprint = Blueprint::new(settings.clone(), None);
-            let pool = Pool::new(name.clone(), blueprint, Vec::new(), Time::now());
+            let spec = PoolSpec::new(settings.clone(), None);
+            let pool = Pool::new(name.clone(), spec, Vec::new(), Time::now());
             let last_source = (index > 0).then_some(&file.source);
             if last_source.is_some() {
                 pool.retire(Time::now());

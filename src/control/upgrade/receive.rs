@@ -93,8 +93,8 @@ pub struct Receiver {
     pub batches: usize,
 }
 
-enum Progress {
-    GoesOn,
+enum Transfer {
+    Continues,
     Done,
 }
 
@@ -143,7 +143,7 @@ impl Receiver {
                 () = reopen.notified() => self.answer(Ack::Reopen).await,
                 frame = self.channel.receive() => {
                     let frame = frame?.context("it closed the channel")?;
-                    if let Progress::Done = self.handle(frame).await? {
+                    if let Transfer::Done = self.handle(frame).await? {
                         return Ok(());
                     }
                 }
@@ -153,7 +153,7 @@ impl Receiver {
         }
     }
 
-    async fn handle(&mut self, frame: Frame<Offer>) -> Result<Progress> {
+    async fn handle(&mut self, frame: Frame<Offer>) -> Result<Transfer> {
         match frame.message {
             Offer::Claims(changes) => self.claims.update(changes, &self.rebuilt)?,
             Offer::Traffic(carried) => self.count(carried)?,
@@ -166,11 +166,11 @@ impl Receiver {
             Offer::Sync => self.answer(Ack::Synced).await,
             Offer::Done => {
                 self.answer(Ack::Done).await;
-                return Ok(Progress::Done);
+                return Ok(Transfer::Done);
             }
             _ => bail!("it spoke out of turn"),
         }
-        Ok(Progress::GoesOn)
+        Ok(Transfer::Continues)
     }
 
     /// An old process that has died may still have frames on their way, which are worth reading.

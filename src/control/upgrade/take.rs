@@ -101,7 +101,7 @@ impl Control {
         let mut control = Self::new(options, events, loaded.config.workers.count())?;
         let rebuilt = control.rebuild(setup)?;
         control.receive_sockets(channel, &rebuilt).await?;
-        let previous = |name: &str| rebuilt.pools.get(name).map(|pool| pool.blueprint());
+        let previous = |name: &str| rebuilt.pools.get(name).map(|pool| pool.spec());
         let prepared = control.prepare(Version::build(loaded, previous)).await?;
         channel.send(&Ack::Ready { pid: std::process::id() }, &[]).await?;
 

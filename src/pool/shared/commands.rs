@@ -156,7 +156,7 @@ impl State {
         let mut changed = BTreeSet::new();
         for drain in drains.iter().filter(|it| clock.is_credible(it.version)) {
             // This instance may be the last to be given the entry.
-            let is_foreign = self.blueprint.entry(&drain.entry).is_none();
+            let is_foreign = self.spec.entry(&drain.entry).is_none();
             if is_foreign && !commands.has(&drain.entry, &drain.rule.scope) {
                 if commands.for_other_entries >= MAX_FOREIGN_COMMANDS {
                     continue;

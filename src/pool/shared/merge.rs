@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{SharedRoute, StoreClock};
 use crate::clock::Time;
 use crate::pool::label::Label;
-use crate::pool::stamp::{Origin, Stamp, Standing};
+use crate::pool::stamp::{Origin, Stamp, SyncState};
 use crate::pool::state::State;
 use crate::pool::sticky::{Digest, Route};
 
@@ -17,14 +17,14 @@ const MAX_FOREIGN_LABELS: usize = 4096;
 
 impl State {
     pub(super) fn merge_routes(&mut self, routes: &[SharedRoute], clock: StoreClock, now: Time) {
-        if self.sharing.is_none() || self.blueprint.settings.sticky.is_none() {
+        if self.sharing.is_none() || self.spec.settings.sticky.is_none() {
             return;
         }
         let latest = now + self.longest_lease();
         for shared in routes.iter().filter(|it| clock.is_credible(it.version)) {
             let Some(label) = self.own_label(&shared.backend) else { continue };
             let touched = clock.to_local(shared.expires).earlier_by(self.linger()).min(latest);
-            let stamp = Stamp::new(shared.version, shared.origin, Standing::Stored);
+            let stamp = Stamp::new(shared.version, shared.origin, SyncState::Stored);
             self.merge_route(shared.key, Route { label, touched, stamp }, clock, now);
         }
         // A waiter may now have a backup to follow its key to.

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::{PAGE, SharedRoute, StoreClock};
 use crate::clock::Time;
 use crate::pool::label::Label;
-use crate::pool::stamp::{Origin, Stamp, Standing};
+use crate::pool::stamp::{Origin, Stamp, SyncState};
 use crate::pool::state::State;
 use crate::pool::sticky::{Digest, Route, Sticky};
 
@@ -51,7 +51,7 @@ impl Outbox {
         }
         for (key, stamp) in sticky.stamps_after(self.searched_to.take()).take(8 * PAGE) {
             self.searched_to = Some(key);
-            if stamp.standing != Standing::Stored {
+            if stamp.sync != SyncState::Stored {
                 keys.push(key);
             }
             if keys.len() == most {
@@ -65,11 +65,11 @@ impl Outbox {
 impl Route {
     /// Gives a route that was chosen here its version.
     pub(super) fn assign_version(&mut self, clock: StoreClock, now: Time) {
-        let Stamp { origin, standing, .. } = self.stamp;
-        if standing == Standing::Chosen || !clock.is_credible(self.stamp.version()) {
+        let Stamp { origin, sync, .. } = self.stamp;
+        if sync == SyncState::Chosen || !clock.is_credible(self.stamp.version()) {
             let version = clock.version(self.touched.min(now), self.stamp.version());
-            let standing = if self.stamp.is_waiting() { Standing::Queued } else { standing };
-            self.stamp = Stamp::new(version, origin, standing);
+            let sync = if self.stamp.is_waiting() { SyncState::Queued } else { sync };
+            self.stamp = Stamp::new(version, origin, sync);
         }
     }
 }
@@ -87,14 +87,14 @@ impl State {
         if !replaced.is_some_and(Stamp::is_waiting) {
             self.note_for_store(key);
         }
-        let stamp = Stamp::new(replaced.map_or(0, Stamp::version), origin, Standing::Chosen);
+        let stamp = Stamp::new(replaced.map_or(0, Stamp::version), origin, SyncState::Chosen);
         self.sticky.put(key, Route { label, touched: now, stamp });
     }
 
     /// Keeps `route`, and has the store told of it.
     pub(super) fn put_and_send(&mut self, key: Digest, mut route: Route) {
         if !route.stamp.is_waiting() {
-            route.stamp.standing = Standing::Queued;
+            route.stamp.sync = SyncState::Queued;
             self.note_for_store(key);
         }
         self.sticky.put(key, route);
@@ -118,13 +118,13 @@ impl State {
     }
 
     fn send(&mut self, key: Digest, clock: StoreClock, now: Time) -> Option<SharedRoute> {
-        let linger = self.blueprint.settings.sticky.0?.0;
+        let linger = self.spec.settings.sticky.0?.0;
         let mut route = self.sticky.get(key)?.clone();
-        if route.stamp.standing == Standing::Stored {
+        if route.stamp.sync == SyncState::Stored {
             return None;
         }
         route.assign_version(clock, now);
-        route.stamp.standing = Standing::Stored;
+        route.stamp.sync = SyncState::Stored;
         if self.is_connected_to(key, &route.label) {
             route.touched = route.touched.max(now + self.lease());
         } else if self.sticky.is_connected(key) {

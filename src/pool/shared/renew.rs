@@ -10,7 +10,7 @@ use crate::clock::Time;
 use crate::pool::backend::Slot;
 use crate::pool::label::Label;
 use crate::pool::record::Record;
-use crate::pool::stamp::{Origin, Standing};
+use crate::pool::stamp::{Origin, SyncState};
 use crate::pool::state::State;
 use crate::pool::sticky::{Digest, MAX_KEYS, Route};
 use crate::pool::tier::Tier;
@@ -30,7 +30,7 @@ pub struct Sweep {
 
 impl State {
     pub(super) fn linger(&self) -> Duration {
-        self.blueprint.settings.sticky.map_or(Duration::ZERO, |linger| linger.0)
+        self.spec.settings.sticky.map_or(Duration::ZERO, |linger| linger.0)
     }
 
     pub(super) fn lease(&self) -> Duration {
@@ -73,7 +73,7 @@ impl State {
         let lease = self.lease();
         if route.touched < now + lease / 2 {
             // A lease on a backup stands for a connection, and is taken when the route is sent.
-            let is_early = route.stamp.standing == Standing::Chosen || record.tier == Tier::Backup;
+            let is_early = route.stamp.sync == SyncState::Chosen || record.tier == Tier::Backup;
             let touched = route.touched.max(if is_early { now } else { now + lease });
             self.put_and_send(key, Route { touched, ..route.clone() });
         }
@@ -113,7 +113,7 @@ impl State {
     fn restore_route(&mut self, key: Digest, now: Time) {
         let serving = self.connected_records(key).filter(|record| record.serves()).last();
         if let Some(record) = serving
-            && self.blueprint.settings.sticky.is_some()
+            && self.spec.settings.sticky.is_some()
         {
             self.choose_route(key, record.label.clone(), Origin::Placed, None, now);
         }

@@ -14,7 +14,7 @@ use super::step::Return;
 use super::world::{Connection, Phase, World};
 use crate::clock::Time;
 use crate::config;
-use crate::pool::{Action, Answers, Blueprint, Move, Pool, Survey};
+use crate::pool::{Action, Answers, Move, Pool, PoolSpec, Survey};
 
 fn through_json<T: Serialize + DeserializeOwned>(value: T) -> T {
     serde_json::from_str(&serde_json::to_string(&value).unwrap()).unwrap()
@@ -71,8 +71,8 @@ impl World {
             self.model.answers.clear();
         }
         answers.retain(|(host, _)| !self.model.answers.contains_key(host));
-        let blueprint = Blueprint::new(settings.clone(), Some(&self.pool.blueprint()));
-        self.pool.apply(blueprint, answers.clone(), self.model.now);
+        let spec = PoolSpec::new(settings.clone(), Some(&self.pool.spec()));
+        self.pool.apply(spec, answers.clone(), self.model.now);
         self.model.answers.extend(answers);
         self.model.reload(settings);
     }
@@ -152,8 +152,8 @@ impl World {
 
     pub fn upgrade(&mut self) -> Result<()> {
         let now = self.model.now;
-        let blueprint = Blueprint::new(self.model.settings.clone(), None);
-        let pool = Pool::new("p".into(), blueprint.clone(), Vec::new(), now);
+        let spec = PoolSpec::new(self.model.settings.clone(), None);
+        let pool = Pool::new("p".into(), spec.clone(), Vec::new(), now);
         if self.model.is_removed {
             pool.retire(now);
         }
@@ -210,7 +210,7 @@ impl World {
         }
 
         if !self.model.is_removed {
-            pool.apply(blueprint, Vec::new(), now);
+            pool.apply(spec, Vec::new(), now);
         }
         self.pool = pool;
         self.pool.run_timers(now);

@@ -13,7 +13,7 @@ use super::model::{BackendId, Key, Model, Seeker, Tried};
 use super::step::Step;
 use crate::clock::Time;
 use crate::pool::{
-    Acquired, Action, Answer, Backend, Blueprint, Cause, Client, Failure, Lease, Pool, SavedRoute,
+    Acquired, Action, Answer, Backend, Cause, Client, Failure, Lease, Pool, PoolSpec, SavedRoute,
     Ticket, Unavailable,
 };
 
@@ -73,7 +73,7 @@ impl World {
         let answers = vec![(settings.backends[2].address.host().unwrap().clone(), host.clone())];
         Self {
             model: Model::new(settings.clone(), answers.iter().cloned().collect(), now),
-            pool: Pool::new("p".into(), Blueprint::new(settings, None), answers, now),
+            pool: Pool::new("p".into(), PoolSpec::new(settings, None), answers, now),
             file,
             host,
             srv: srv_answers(0o11),

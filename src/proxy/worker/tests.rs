@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::clock::Time;
 use crate::config::{Config, Source};
-use crate::pool::{Blueprint, Pool};
+use crate::pool::{Pool, PoolSpec};
 use crate::proxy::{Backlog, Listener, Listening, Routes, Workers};
 
 #[tokio::test]
@@ -19,7 +19,7 @@ async fn a_panic_ends_one_connection_and_no_other() {
     let config = Config::parse(Source::new("", yaml.as_bytes())).unwrap().config;
     let pool = Pool::new(
         "p".into(),
-        Blueprint::new(config.pools["p"].clone(), None),
+        PoolSpec::new(config.pools["p"].clone(), None),
         Vec::new(),
         Time::now(),
     );

@@ -79,8 +79,8 @@ impl<'a> ClientChanges<'a> {
         if let Some(share) = self.shares.get(&switch) {
             return *share;
         }
-        let from = &self.old.blueprints[switch.from];
-        let to = &self.new.blueprints[switch.to];
+        let from = &self.old.specs[switch.from];
+        let to = &self.new.specs[switch.to];
         let is_measured = self.shares.len() < MAX_SHOWN && to.layout().is_some();
         let measure = || movement(from, to, self.keys_of(switch.to)).map_or(0.0, |it| it.moved);
         let share = is_measured.then(measure);

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use crate::clock::Time;
 use crate::config::{Config, Host, Source};
-use crate::pool::tests::blueprint;
+use crate::pool::tests::spec;
 use crate::pool::{
-    Acquired, Action, Answer, BackendState, Blueprint, Cause, Changes, Client, Digest, Failure,
-    Lease, Pool, Scope, SharedDrain, SharedRoute, StoreClock,
+    Acquired, Action, Answer, BackendState, Cause, Changes, Client, Digest, Failure, Lease, Pool,
+    PoolSpec, Scope, SharedDrain, SharedRoute, StoreClock,
 };
 
 const TICK: Duration = Duration::from_millis(100);
@@ -38,8 +38,8 @@ pub fn host() -> Host {
 }
 
 /// A failed connect moves one client, and takes no backend out.
-fn rules(backends: &str, settings: &str) -> Blueprint {
-    blueprint(backends, &format!("health_check: off, eject: off, bounded_load: off, {settings}"))
+fn rules(backends: &str, settings: &str) -> PoolSpec {
+    spec(backends, &format!("health_check: off, eject: off, bounded_load: off, {settings}"))
 }
 
 impl Cluster {
@@ -51,7 +51,7 @@ impl Cluster {
     pub fn with_name(host: &Host, addresses: u8) -> Self {
         let yaml = "listeners: {l: {listen: 1, pool: p}}\npools: {p: {backends: [\"db:9\"]}}";
         let loaded = Config::parse(Source::new("", yaml.as_bytes())).unwrap();
-        let blueprint = Blueprint::new(loaded.config.pools["p"].clone(), None);
+        let spec = PoolSpec::new(loaded.config.pools["p"].clone(), None);
         let answer = |last| Answer {
             id: format!("10.0.0.{last}").into(),
             address: ([10, 0, 0, last], 9).into(),
@@ -59,7 +59,7 @@ impl Cluster {
             backup: false,
         };
         let answers = vec![(host.clone(), (1..=addresses).map(answer).collect())];
-        Self::of(|now| Pool::new("p".into(), blueprint.clone(), answers.clone(), now))
+        Self::of(|now| Pool::new("p".into(), spec.clone(), answers.clone(), now))
     }
 
     fn of(pool: impl Fn(Time) -> Arc<Pool>) -> Self {
@@ -189,7 +189,7 @@ impl Cluster {
 
     /// It comes back with nothing, and cut off.
     pub fn restart(&mut self, at: usize) {
-        let pool = Pool::new("p".into(), self.pool(at).blueprint(), Vec::new(), self.now(at));
+        let pool = Pool::new("p".into(), self.pool(at).spec(), Vec::new(), self.now(at));
         pool.share();
         self.instances[at].pool = pool;
         self.cut_off(at);

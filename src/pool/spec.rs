@@ -13,7 +13,7 @@ use crate::placement::Layout;
 static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
 #[derive(Clone)]
-pub struct Blueprint {
+pub struct PoolSpec {
     /// Shared only with its clones.
     pub(super) id: u64,
     pub settings: Arc<config::Pool>,
@@ -32,7 +32,7 @@ pub struct Entries {
     pub tier_sizes: PerTier<usize>,
 }
 
-/// What sets a blueprint apart from the one before. It is worked out before the pool is locked.
+/// What sets a spec apart from the one before. It is worked out before the pool is locked.
 #[derive(Default)]
 pub struct Difference {
     /// For each member of a new layout, its place in the old one if its entry is as it was.
@@ -44,7 +44,7 @@ pub struct Difference {
     pub changes_turns: bool,
 }
 
-impl Blueprint {
+impl PoolSpec {
     /// A layout of `previous` is kept if its members did not change.
     pub fn new(settings: Arc<config::Pool>, previous: Option<&Self>) -> Self {
         let algorithm = settings.algorithm;
@@ -89,7 +89,7 @@ impl Blueprint {
         let home = self.layout().zip(placing_key).and_then(|(layout, key)| {
             let spot = layout.locate(key);
             let member = layout.find(spot, |_| true)?;
-            Some(Home { blueprint: self.id, position: spot.at, member })
+            Some(Home { spec: self.id, position: spot.at, member })
         });
         Hashes { digest: self.settings.sticky.and(key).map(Digest::of), home }
     }

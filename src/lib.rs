@@ -8,7 +8,7 @@ mod cli;
 mod clock;
 mod config;
 mod control;
-mod dns;
+mod discovery;
 mod health;
 mod import;
 mod log;

@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 use super::{Control, Task, spawn};
 use crate::config::loops::{self, Addresses};
 use crate::config::{self, Config, Host, Loaded, Name, Problems};
-use crate::dns::{self, Failure, Screen};
+use crate::discovery::dns::{self, Failure, Screen};
 use crate::pool::{Answer, Answers, Pool};
 use crate::report::{Running, Shared};
 use crate::text::{count, quoted};

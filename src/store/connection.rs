@@ -13,7 +13,7 @@ use tokio_rustls::TlsConnector;
 
 use super::failure::Failure;
 use crate::config::{self, Endpoint, Nameserver, RedisUrl};
-use crate::dns;
+use crate::discovery::dns;
 use crate::net::dial;
 use crate::text::quoted;
 

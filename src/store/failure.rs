@@ -10,7 +10,7 @@ pub enum Failure {
     #[error("{}", reason(.0))]
     Io(#[from] io::Error),
     #[error("cannot resolve its name: {0}")]
-    Name(crate::dns::Failure),
+    Name(crate::discovery::dns::Failure),
     #[error("it does not answer")]
     Silent,
     #[error("it closed the connection")]

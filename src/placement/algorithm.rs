@@ -3,8 +3,6 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::ring::Style;
-
 /// How a pool chooses a backend.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -59,11 +57,6 @@ impl Algorithm {
             Self::RoundRobin | Self::LeastConn | Self::Random => None,
             _ => key,
         }
-    }
-
-    /// Whether it has points, and so takes `virtual_nodes`.
-    pub fn is_ring(self) -> bool {
-        Style::of(self).is_some()
     }
 }
 

@@ -1,23 +1,13 @@
 //! One face for every hashing algorithm: a key's members, in an order that all instances share.
 
-use std::sync::Arc;
-
 use super::maglev::{self, Maglev};
 use super::modulo::Modulo;
 use super::ring::{Ring, Style};
-use super::{Algorithm, Rendezvous, hash, jump};
+use super::{Algorithm, Member, Rendezvous, hash, jump};
 
 /// How far a walk goes on the chance that a member is near. With nine in ten refusing, one key in
 /// 850 needs more.
 const SHORT_WALK: usize = 64;
-
-/// All that placement knows of a backend.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Member {
-    pub name: Arc<str>,
-    /// At least 1.
-    pub weight: u32,
-}
 
 /// A key that has been hashed, so that its order can be walked several times.
 #[derive(Clone, Copy)]

@@ -24,6 +24,13 @@ enum Label {
     Chained,
 }
 
+impl Algorithm {
+    /// Whether it has points, and so takes `virtual_nodes`.
+    pub fn is_ring(self) -> bool {
+        Style::of(self).is_some()
+    }
+}
+
 impl Style {
     pub fn of(algorithm: Algorithm) -> Option<Self> {
         let style = |label, hash| Self { label, hash, smallest_name_wins: false };

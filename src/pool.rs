@@ -3,42 +3,27 @@
 //!
 //! One lock guards a pool, which is what makes the bound and the caps exact across workers.
 
-mod answer;
-mod backend;
-mod budget;
+mod backends;
 mod choose;
 mod client;
-mod connects;
-mod deadlines;
-mod drains;
-mod filter;
 mod grant;
-mod group;
-mod label;
+mod handover;
 mod lease;
-mod machine;
 mod members;
 mod meter;
-mod predecessors;
 mod queue;
-mod rebalance;
-mod record;
-mod routes;
-mod saved;
 mod shared;
 #[cfg(test)]
 mod simulation;
 mod spec;
-mod stamp;
 mod state;
 mod sticky;
-mod table;
+mod store_clock;
 #[cfg(test)]
 mod tests;
 mod tier;
 mod timers;
 mod view;
-mod waiting;
 
 use std::sync::Arc;
 use std::task::Waker;
@@ -47,23 +32,23 @@ use arc_swap::{ArcSwap, Guard};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
 
-pub use answer::{Answer, Answers};
-pub use backend::{Backend, CONNECT_BUCKETS};
+pub use backends::handle::{Backend, CONNECT_BUCKETS};
+pub use backends::label::Label;
+use backends::record::Record;
+pub use choose::connects::{Cause, Failure};
+pub use choose::rebalance::{Move, Survey};
 pub use client::Client;
-pub use connects::{Cause, Failure};
-pub use drains::{Action, Rule, Scope, Target};
 pub use grant::{Unavailable, Why};
-pub use label::Label;
+pub use handover::{BackendName, Restored, SavedClient, SavedHold, SavedLease, SavedPool};
 pub use lease::{Acquired, Lease, Ticket};
+pub use members::answer::{Answer, Answers};
+pub use members::drains::{Action, Rule, Scope, Target};
 pub use meter::Meter;
-pub use rebalance::{Move, Survey};
-use record::Record;
-pub use saved::{BackendName, Restored, SavedClient, SavedHold, SavedLease, SavedPool};
 pub use shared::{Changes, SharedDrain, SharedRoute, StoreClock};
 pub use spec::PoolSpec;
-pub use stamp::Origin;
 use state::State;
-pub use sticky::{Digest, SavedRoute};
+pub use sticky::stamp::Origin;
+pub use sticky::table::{Digest, SavedRoute};
 pub use timers::Timers;
 pub use view::{BackendState, BackendView, PoolView};
 

@@ -1,14 +1,20 @@
 //! Which backend gets a client.
 
-use super::backend::Slot;
+pub mod affinity;
+pub mod connects;
+pub mod filter;
+pub mod rebalance;
+pub mod waiting;
+
+use super::backends::group::{Class, Group, Keys};
+use super::backends::handle::Slot;
+use super::backends::machine::{Event, Trial};
+use super::backends::record::Record;
+use super::choose::affinity::Reroute;
 use super::client::{Attempt, Home, Request};
 use super::grant::{Grant, Unavailable, Why};
-use super::group::{Class, Group, Keys};
-use super::machine::{Event, Trial};
-use super::record::Record;
-use super::routes::Reroute;
 use super::state::State;
-use super::sticky::Digest;
+use super::sticky::table::Digest;
 use super::tier::Tier;
 use crate::clock::Time;
 use crate::config::WhenAllDown;

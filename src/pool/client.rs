@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::backend::Backend;
-use super::record::Record;
-use super::sticky::Digest;
+use super::backends::handle::Backend;
+use super::backends::record::Record;
+use super::sticky::table::Digest;
 use super::tier::Tier;
 use crate::clock::Time;
 use crate::config;

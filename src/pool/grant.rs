@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::backend::Backend;
-use super::machine::Trial;
-use super::sticky::Digest;
+use super::backends::handle::Backend;
+use super::backends::machine::Trial;
+use super::sticky::table::Digest;
 
 /// Why a client got this backend.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

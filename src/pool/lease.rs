@@ -5,9 +5,9 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::Pool;
-use super::backend::{Backend, BackendStats};
+use super::backends::handle::{Backend, BackendStats};
+use super::choose::connects::Failure;
 use super::client::Client;
-use super::connects::Failure;
 use super::grant::{Grant, Unavailable, Why};
 use super::queue::{Place, Waiter};
 use crate::clock::Time;

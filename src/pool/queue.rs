@@ -1,13 +1,15 @@
 //! Clients that wait for room, in order of arrival, whichever worker they are on.
 
+pub mod budget;
+
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::task::Waker;
 
-use super::backend::Slot;
+use super::backends::group::Part;
+use super::backends::handle::Slot;
 use super::client::{Client, Hashes, Request};
 use super::grant::{Grant, Unavailable};
-use super::group::Part;
 use crate::clock::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

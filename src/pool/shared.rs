@@ -3,30 +3,25 @@
 //! Workers only note which keys have changed. Whoever talks to the store takes those with
 //! [`Pool::outgoing`], and brings the others' changes with [`Pool::merge`].
 
-mod clock;
-mod commands;
-mod merge;
-mod outbox;
-mod renew;
 #[cfg(test)]
 mod tests;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-pub use clock::StoreClock;
-pub use commands::{Commands, SharedDrain};
-use outbox::Outbox;
-use renew::Sweep;
+pub use super::members::commands::{Commands, SharedDrain};
+use super::sticky::outbox::Outbox;
+use super::sticky::renew::Sweep;
+pub use super::store_clock::StoreClock;
 
 use super::Pool;
-use super::label::Label;
-use super::stamp::{Origin, SyncState};
-use super::sticky::Digest;
+use super::backends::label::Label;
+use super::sticky::stamp::{Origin, SyncState};
+use super::sticky::table::Digest;
 use crate::clock::Time;
 
 /// Routes handled in one hold of the lock: under a millisecond's worth.
-const PAGE: usize = 512;
+pub const PAGE: usize = 512;
 
 /// A route as the store has it. Times are milliseconds since 1970, by the store's clock.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,10 +43,10 @@ pub struct Changes {
 /// What a pool has only while there is a store.
 #[derive(Default)]
 pub struct Sharing {
-    outbox: Outbox,
-    sweep: Sweep,
+    pub outbox: Outbox,
+    pub sweep: Sweep,
     /// The backends that other instances' routes have named, and that this one did not have.
-    foreign_labels: HashMap<Arc<str>, Label>,
+    pub foreign_labels: HashMap<Arc<str>, Label>,
     /// As it was last read.
     pub clock: Option<StoreClock>,
 }

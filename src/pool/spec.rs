@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::client::{Hashes, Home};
-use super::sticky::Digest;
+use super::sticky::table::Digest;
 use super::tier::{PerTier, Tier};
 use crate::config::{self, Backend, Host};
 use crate::placement::Layout;

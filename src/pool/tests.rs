@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use super::label::Label;
-use super::sticky::{Digest, MAX_KEYS, Sticky};
+use super::backends::label::Label;
+use super::sticky::table::{Digest, MAX_KEYS, Sticky};
 use super::{
     Acquired, Action, Answer, BackendState, Cause, Client, Failure, Lease, Pool, PoolSpec, Ticket,
     Unavailable, Why,

@@ -3,7 +3,7 @@
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
-use super::backend::Slot;
+use super::backends::handle::Slot;
 use crate::placement::{Layout, Member, Rendezvous, Spot};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::backend::Slot;
-use super::machine::Event;
+use super::backends::handle::Slot;
+use super::backends::machine::Event;
 use super::state::State;
 use crate::clock::Time;
 

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::Pool;
-use super::backend::BackendStats;
-use super::drains::Target;
-use super::machine::{Admin, Health};
-use super::members::WEIGHT_SCALE;
-use super::record::Record;
+use super::backends::handle::BackendStats;
+use super::backends::machine::{Admin, Health};
+use super::backends::record::Record;
+use super::members::drains::Target;
+use super::members::reconcile::WEIGHT_SCALE;
 use super::state::{PoolStats, State};
 use super::tier::{Addresses, Tier};
 use crate::clock::Time;

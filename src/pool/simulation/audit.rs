@@ -8,7 +8,7 @@ use super::model::{Backend, Checks, Ejection};
 use super::step::{KEYS, Step};
 use super::world::{Phase, World};
 use crate::pool::BackendState;
-use crate::pool::sticky::Digest;
+use crate::pool::sticky::table::Digest;
 
 /// The longest ejection and slow start that the simulation sets, and some checks.
 const RECOVERY: Duration = Duration::from_secs(32 * 10 + 30 + 30);

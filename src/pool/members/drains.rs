@@ -7,12 +7,12 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tracing::info;
 
-use super::Pool;
-use super::backend::Backend;
-use super::record::Record;
-use super::state::State;
 use crate::clock::Time;
 use crate::config::{Address, Endpoint};
+use crate::pool::Pool;
+use crate::pool::backends::handle::Backend;
+use crate::pool::backends::record::Record;
+use crate::pool::state::State;
 
 /// Some or all of one entry's backends.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -229,7 +229,7 @@ impl State {
         }
     }
 
-    pub(super) fn log_command(&self, action: Action, backend: &str, reason: &str) {
+    pub(in crate::pool) fn log_command(&self, action: Action, backend: &str, reason: &str) {
         let pool = &*self.name;
         match action {
             Action::Drain => info!(pool, backend, reason, "backend draining"),
@@ -237,7 +237,7 @@ impl State {
         }
     }
 
-    pub(super) fn target_called(&self, typed: &str) -> Option<Target> {
+    pub(in crate::pool) fn target_called(&self, typed: &str) -> Option<Target> {
         if self.spec.entry(typed).is_some() || self.by_entry.contains_key(typed) {
             return Some(Target::new(typed.into(), Scope::Entry, typed));
         }
@@ -256,7 +256,7 @@ impl State {
         Target::new(entry.clone(), scope, typed)
     }
 
-    pub(super) fn records_in(&self, target: &Target) -> impl Iterator<Item = &Record> {
+    pub(in crate::pool) fn records_in(&self, target: &Target) -> impl Iterator<Item = &Record> {
         self.records_of(&target.entry).filter(|record| target.scope.covers(record))
     }
 }

@@ -3,12 +3,12 @@
 use std::cmp::Ordering;
 use std::time::Duration;
 
-use super::{SharedRoute, StoreClock};
+use super::stamp::{Origin, Stamp, SyncState};
+use super::table::{Digest, Route};
 use crate::clock::Time;
-use crate::pool::label::Label;
-use crate::pool::stamp::{Origin, Stamp, SyncState};
+use crate::pool::backends::label::Label;
+use crate::pool::shared::{SharedRoute, StoreClock};
 use crate::pool::state::State;
-use crate::pool::sticky::{Digest, Route};
 
 /// Times that differ by less may be the same, seen through two readings of the store's clock.
 const CLOCK_ERROR: Duration = Duration::from_millis(250);
@@ -16,7 +16,12 @@ const CLOCK_ERROR: Duration = Duration::from_millis(250);
 const MAX_FOREIGN_LABELS: usize = 4096;
 
 impl State {
-    pub(super) fn merge_routes(&mut self, routes: &[SharedRoute], clock: StoreClock, now: Time) {
+    pub(in crate::pool) fn merge_routes(
+        &mut self,
+        routes: &[SharedRoute],
+        clock: StoreClock,
+        now: Time,
+    ) {
         if self.sharing.is_none() || self.spec.settings.sticky.is_none() {
             return;
         }

@@ -10,19 +10,19 @@ use serde::{Deserialize, Serialize};
 
 pub use hold::{BackendName, SavedHold};
 
-use super::backend::{Backend, BackendStats, Slot};
-use super::budget::Budget;
+use super::backends::handle::{Backend, BackendStats, Slot};
+use super::backends::label::Label;
+use super::backends::machine::{Event, SavedMachine};
+use super::backends::record::Record;
+use super::choose::rebalance::Expected;
 use super::client::{Attempt, Client};
-use super::drains::{Action, Drains};
 use super::grant::{Grant, Why};
-use super::label::Label;
-use super::machine::{Event, SavedMachine};
+use super::members::drains::{Action, Drains};
 use super::meter::Meter;
-use super::rebalance::Expected;
-use super::record::Record;
+use super::queue::budget::Budget;
 use super::shared::Commands;
 use super::state::{PoolStats, State};
-use super::sticky::{Digest, Route, SavedRoute};
+use super::sticky::table::{Digest, Route, SavedRoute};
 use super::tier::Tier;
 use super::{Answers, Lease, Pool};
 use crate::clock::Time;

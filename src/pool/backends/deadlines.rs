@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::backend::Slot;
+use super::handle::Slot;
 use crate::clock::Time;
 
 #[derive(Default)]

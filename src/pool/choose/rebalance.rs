@@ -6,14 +6,14 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::Lease;
-use super::backend::Slot;
-use super::client::Request;
-use super::meter::Meter;
-use super::stamp::Origin;
-use super::state::State;
-use super::sticky::Digest;
 use crate::clock::Time;
+use crate::pool::Lease;
+use crate::pool::backends::handle::Slot;
+use crate::pool::client::Request;
+use crate::pool::meter::Meter;
+use crate::pool::state::State;
+use crate::pool::sticky::stamp::Origin;
+use crate::pool::sticky::table::Digest;
 
 /// How long room is counted as taken by a client that has not come back. Clients that back off
 /// are mostly back by then.

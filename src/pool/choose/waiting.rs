@@ -2,12 +2,12 @@
 
 use std::task::Waker;
 
-use super::client::{Client, Hashes};
-use super::grant::{Grant, Unavailable};
-use super::queue::{News, Place, Served, Waiter};
-use super::record::Record;
-use super::state::State;
 use crate::clock::Time;
+use crate::pool::backends::record::Record;
+use crate::pool::client::{Client, Hashes};
+use crate::pool::grant::{Grant, Unavailable};
+use crate::pool::queue::{News, Place, Served, Waiter};
+use crate::pool::state::State;
 
 impl State {
     /// For a client that has found every backend full. Returns its place, and when its wait ends.

@@ -3,10 +3,10 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::backend::Slot;
-use super::machine::{Health, Machine};
-use super::record::Record;
 use crate::config::Endpoint;
+use crate::pool::backends::handle::Slot;
+use crate::pool::backends::machine::{Health, Machine};
+use crate::pool::backends::record::Record;
 
 #[derive(Default)]
 pub struct Predecessors {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Endpoint;
-use crate::pool::backend::Backend;
+use crate::pool::backends::handle::Backend;
 use crate::pool::grant::{Grant, Why};
-use crate::pool::sticky::Digest;
+use crate::pool::sticky::table::Digest;
 use crate::pool::{Lease, Pool};
 use crate::traffic::Bytes;
 

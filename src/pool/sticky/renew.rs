@@ -5,14 +5,14 @@
 
 use std::time::Duration;
 
-use super::PAGE;
+use super::stamp::{Origin, SyncState};
+use super::table::{Digest, MAX_KEYS, Route};
 use crate::clock::Time;
-use crate::pool::backend::Slot;
-use crate::pool::label::Label;
-use crate::pool::record::Record;
-use crate::pool::stamp::{Origin, SyncState};
+use crate::pool::backends::handle::Slot;
+use crate::pool::backends::label::Label;
+use crate::pool::backends::record::Record;
+use crate::pool::shared::PAGE;
 use crate::pool::state::State;
-use crate::pool::sticky::{Digest, MAX_KEYS, Route};
 use crate::pool::tier::Tier;
 
 /// Half of it is what the store may be late by before a `sticky: 0s` route lapses.
@@ -29,15 +29,15 @@ pub struct Sweep {
 }
 
 impl State {
-    pub(super) fn linger(&self) -> Duration {
+    pub(in crate::pool) fn linger(&self) -> Duration {
         self.spec.settings.sticky.map_or(Duration::ZERO, |linger| linger.0)
     }
 
-    pub(super) fn lease(&self) -> Duration {
+    pub(in crate::pool) fn lease(&self) -> Duration {
         self.lease_among(self.sticky.connected_keys())
     }
 
-    pub(super) fn longest_lease(&self) -> Duration {
+    pub(in crate::pool) fn longest_lease(&self) -> Duration {
         self.lease_among(MAX_KEYS)
     }
 
@@ -46,12 +46,12 @@ impl State {
         MIN_LEASE.max(self.linger() / 10).max(for_load)
     }
 
-    pub(super) fn is_connected_to(&self, key: Digest, label: &Label) -> bool {
+    pub(in crate::pool) fn is_connected_to(&self, key: Digest, label: &Label) -> bool {
         self.connected_records(key).any(|record| record.label == *label)
     }
 
     /// The backends on which `key` has connections.
-    pub(super) fn connected_records(&self, key: Digest) -> impl Iterator<Item = &Record> {
+    pub(in crate::pool) fn connected_records(&self, key: Digest) -> impl Iterator<Item = &Record> {
         self.sticky.backends_of(key).map(|slot| &self.records[slot])
     }
 
@@ -92,7 +92,7 @@ impl State {
     }
 
     /// Takes the sweep as far as the time since its last step calls for.
-    pub(super) fn renew_some(&mut self, now: Time) {
+    pub(in crate::pool) fn renew_some(&mut self, now: Time) {
         let period = self.lease() / SWEEPS_IN_A_LEASE;
         let Some(sharing) = &mut self.sharing else { return };
         let sweep = &mut sharing.sweep;

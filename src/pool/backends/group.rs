@@ -2,10 +2,10 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::backend::Slot;
+use super::handle::Slot;
 use super::machine::Health;
-use super::tier::{PerTier, Tier};
 use crate::placement::Balancer;
+use crate::pool::tier::{PerTier, Tier};
 
 /// A later class is a last resort.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use super::client::{Attempt, Client};
-use super::grant::{Grant, Unavailable};
-use super::group::Class;
-use super::machine::Event;
-use super::stamp::Origin;
-use super::state::State;
 use crate::clock::Time;
+use crate::pool::backends::group::Class;
+use crate::pool::backends::machine::Event;
+use crate::pool::client::{Attempt, Client};
+use crate::pool::grant::{Grant, Unavailable};
+use crate::pool::state::State;
+use crate::pool::sticky::stamp::Origin;
 
 /// Clients that every backend has failed start again together, this often. So the queue is looked
 /// through once for all of them.

@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 
-use super::{PAGE, SharedRoute, StoreClock};
+use super::stamp::{Origin, Stamp, SyncState};
+use super::table::{Digest, Route, Sticky};
 use crate::clock::Time;
-use crate::pool::label::Label;
-use crate::pool::stamp::{Origin, Stamp, SyncState};
+use crate::pool::backends::label::Label;
+use crate::pool::shared::{PAGE, SharedRoute, StoreClock};
 use crate::pool::state::State;
-use crate::pool::sticky::{Digest, Route, Sticky};
 
 /// A megabyte. What does not fit is found later by a search of the table.
 const MAX_QUEUED: usize = 65_536;
@@ -64,7 +64,7 @@ impl Outbox {
 
 impl Route {
     /// Gives a route that was chosen here its version.
-    pub(super) fn assign_version(&mut self, clock: StoreClock, now: Time) {
+    pub(in crate::pool) fn assign_version(&mut self, clock: StoreClock, now: Time) {
         let Stamp { origin, sync, .. } = self.stamp;
         if sync == SyncState::Chosen || !clock.is_credible(self.stamp.version()) {
             let version = clock.version(self.touched.min(now), self.stamp.version());
@@ -92,7 +92,7 @@ impl State {
     }
 
     /// Keeps `route`, and has the store told of it.
-    pub(super) fn put_and_send(&mut self, key: Digest, mut route: Route) {
+    pub(in crate::pool) fn put_and_send(&mut self, key: Digest, mut route: Route) {
         if !route.stamp.is_waiting() {
             route.stamp.sync = SyncState::Queued;
             self.note_for_store(key);
@@ -106,7 +106,7 @@ impl State {
         }
     }
 
-    pub(super) fn outgoing_routes(
+    pub(in crate::pool) fn outgoing_routes(
         &mut self,
         most: usize,
         clock: StoreClock,

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::backend::{Backend, Slot};
+use super::handle::{Backend, Slot};
 use super::label::Label;
 use super::machine::{Admin, Event, Machine};
 use super::record::Record;
-use super::state::State;
 use crate::clock::Time;
 use crate::config::Endpoint;
+use crate::pool::state::State;
 
 impl State {
     /// A record that is not a member yet.

@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use super::backend::{Backend, BackendStats};
 use super::group::{Class, Group, Part, Share};
+use super::handle::{Backend, BackendStats};
 use super::label::Label;
 use super::machine::{Admin, Health, Machine};
-use super::meter::Meter;
-use super::tier::Tier;
 use crate::clock::Time;
 use crate::config::{self, Rate};
+use crate::pool::meter::Meter;
+use crate::pool::tier::Tier;
 
-/// Only [`super::state::State::edit`] changes the machine, the tier, the weight or the caps.
+/// Only [`crate::pool::state::State::edit`] changes the machine, the tier, the weight or the caps.
 /// What a choice reads comes first, in one cache line.
 #[repr(C, align(64))]
 pub struct Record {

@@ -2,14 +2,14 @@
 
 use slab::Slab;
 
-use super::backend::Slot;
-use super::client::Request;
-use super::group::{Group, Keys, Totals};
-use super::machine::Health;
-use super::record::Record;
-use super::state::State;
 use crate::clock::Time;
 use crate::placement::{Bound, fraction};
+use crate::pool::backends::group::{Group, Keys, Totals};
+use crate::pool::backends::handle::Slot;
+use crate::pool::backends::machine::Health;
+use crate::pool::backends::record::Record;
+use crate::pool::client::Request;
+use crate::pool::state::State;
 
 /// What a backend must satisfy in one pass over a group.
 #[derive(Clone, Copy)]

@@ -23,7 +23,7 @@ pub struct Backend {
     pub address: Endpoint,
     pub traffic: Traffic,
     /// Another backend may have it once this one has been forgotten.
-    pub(super) slot: Slot,
+    pub(in crate::pool) slot: Slot,
     /// Goes up when all its connections are to be closed.
     epoch: AtomicU32,
     /// Whether it is down or ejected.
@@ -31,29 +31,29 @@ pub struct Backend {
 }
 
 impl Backend {
-    pub(super) fn new(entry: Arc<str>, address: Endpoint, slot: Slot) -> Arc<Self> {
+    pub(in crate::pool) fn new(entry: Arc<str>, address: Endpoint, slot: Slot) -> Arc<Self> {
         let traffic = Traffic::default();
         Arc::new(Self { entry, address, traffic, slot, epoch: 0.into(), is_out: false.into() })
     }
 
     #[inline]
-    pub(super) fn is_out(&self) -> bool {
+    pub(in crate::pool) fn is_out(&self) -> bool {
         self.is_out.load(Relaxed)
     }
 
-    pub(super) fn set_out(&self, is_out: bool) {
+    pub(in crate::pool) fn set_out(&self, is_out: bool) {
         self.is_out.store(is_out, Relaxed);
     }
 
-    pub(super) fn epoch(&self) -> u32 {
+    pub(in crate::pool) fn epoch(&self) -> u32 {
         self.epoch.load(Relaxed)
     }
 
-    pub(super) fn set_epoch(&self, epoch: u32) {
+    pub(in crate::pool) fn set_epoch(&self, epoch: u32) {
         self.epoch.store(epoch, Relaxed);
     }
 
-    pub(super) fn evict(&self) {
+    pub(in crate::pool) fn evict(&self) {
         self.epoch.fetch_add(1, Relaxed);
     }
 }

@@ -1,14 +1,14 @@
 //! When a sticky key keeps its backend, and when it moves.
 
-use super::backend::Slot;
-use super::client::Request;
-use super::group::{Class, Group};
-use super::label::Label;
-use super::stamp::Origin;
-use super::state::State;
-use super::sticky::Digest;
-use super::tier::Tier;
 use crate::clock::Time;
+use crate::pool::backends::group::{Class, Group};
+use crate::pool::backends::handle::Slot;
+use crate::pool::backends::label::Label;
+use crate::pool::client::Request;
+use crate::pool::state::State;
+use crate::pool::sticky::stamp::Origin;
+use crate::pool::sticky::table::Digest;
+use crate::pool::tier::Tier;
 
 /// What a choice does to its key's route.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::StoreClock;
+use super::drains::{Action, Drains, Rule, Scope};
 use crate::clock::Time;
-use crate::pool::drains::{Action, Drains, Rule, Scope};
+use crate::pool::shared::StoreClock;
 use crate::pool::state::State;
 
 /// Of the entries that this instance does not have, it keeps no more commands.
@@ -148,7 +148,12 @@ fn assign_versions(commands: &mut [Command], clock: StoreClock) {
 }
 
 impl State {
-    pub(super) fn merge_drains(&mut self, drains: &[SharedDrain], clock: StoreClock, now: Time) {
+    pub(in crate::pool) fn merge_drains(
+        &mut self,
+        drains: &[SharedDrain],
+        clock: StoreClock,
+        now: Time,
+    ) {
         if self.sharing.is_none() {
             return;
         }

@@ -1,7 +1,17 @@
 //! The live backends of a pool: their load, health and queue. It hands out a [`Lease`] for each
 //! connection. No I/O; whatever depends on time takes `now`.
 //!
-//! One lock guards a pool, which is what makes the bound and the caps exact across workers.
+//! One lock guards a pool, which is what makes the bound and the caps exact across workers. Behind
+//! it are four parts, each with its own private data:
+//!
+//! | Part | Holds |
+//! |---|---|
+//! | `backends` | Each backend's load and state machine, and totals over them |
+//! | `members` | The file's entries, their addresses, and the drains |
+//! | `sticky` | The routes of sticky keys, and what the store has yet to be told of them |
+//! | `queue` | The clients that wait for room, and the retry budget |
+//!
+//! `choose` uses all four to turn a key into a backend. `handover` saves them for an upgrade.
 
 mod backends;
 mod choose;
@@ -12,6 +22,7 @@ mod lease;
 mod members;
 mod meter;
 mod queue;
+mod saved;
 mod shared;
 #[cfg(test)]
 mod simulation;
@@ -32,30 +43,28 @@ use arc_swap::{ArcSwap, Guard};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
 
-pub use backends::handle::{Backend, CONNECT_BUCKETS};
-pub use backends::label::Label;
-use backends::record::Record;
-pub use choose::connects::{Cause, Failure};
-pub use choose::rebalance::{Move, Survey};
+use backends::Record;
+pub use backends::{Backend, CONNECT_BUCKETS, Label};
+pub use choose::{Cause, Failure, Move, Survey};
 pub use client::Client;
 pub use grant::{Unavailable, Why};
-pub use handover::{BackendName, Restored, SavedClient, SavedHold, SavedLease, SavedPool};
+pub use handover::{Restored, SavedPool};
 pub use lease::{Acquired, Lease, Ticket};
-pub use members::answer::{Answer, Answers};
-pub use members::drains::{Action, Rule, Scope, Target};
+pub use members::{Action, Answer, Answers, Rule, Scope, SharedDrain, Target};
 pub use meter::Meter;
-pub use shared::{Changes, SharedDrain, SharedRoute, StoreClock};
+pub use saved::{BackendName, SavedClient, SavedHold, SavedLease, SavedRoute};
+pub use shared::Changes;
 pub use spec::PoolSpec;
 use state::State;
-pub use sticky::stamp::Origin;
-pub use sticky::table::{Digest, SavedRoute};
+pub use sticky::{Digest, Origin, SharedRoute};
+pub use store_clock::StoreClock;
 pub use timers::Timers;
 pub use view::{BackendState, BackendView, PoolView};
 
 use crate::clock::Time;
 use crate::config::{self, Host};
 
-/// A pool outlives reloads; it is told by its name.
+/// A pool outlives reloads, for as long as the file has one by its name.
 pub struct Pool {
     name: Arc<str>,
     /// These two are the same as the state's, for readers that need no lock.
@@ -70,8 +79,7 @@ pub struct Pool {
 impl Pool {
     /// A pool whose backends count as up. `answers` has what is known of its host names.
     pub fn new(name: Arc<str>, spec: PoolSpec, answers: Answers, now: Time) -> Arc<Self> {
-        let mut state = State::new(name.clone(), spec.clone());
-        state.populate(answers, now);
+        let state = State::new(name.clone(), spec.clone(), answers, now);
         Arc::new(Self {
             settings: ArcSwap::new(spec.settings.clone()),
             spec: ArcSwap::from_pointee(spec),
@@ -99,23 +107,32 @@ impl Pool {
         PoolSpec::clone(&self.spec.load())
     }
 
-    /// Applies new settings. It cannot fail: all that can was done in making the spec.
+    /// Applies new settings. It cannot fail: whatever can fail was done when `spec` was built.
     pub fn apply(&self, spec: PoolSpec, answers: Answers, now: Time) {
         self.settings.store(spec.settings.clone());
         let difference = spec.since(&self.spec());
         self.spec.store(Arc::new(spec.clone()));
-        self.change(now, |state| state.apply(spec, &difference, answers, now));
+        // What is replaced is returned, so that it is freed after the lock is let go.
+        self.change(now, |state| {
+            state.queue.request_review();
+            let routes = state.sticky.set_settings(&spec.settings, now);
+            (routes, state.members.apply(spec, &difference, answers, &mut state.backends, now))
+        });
         self.changed.send_replace(());
     }
 
     /// The pool has left the configuration: its connections are on removed backends.
     pub fn retire(&self, now: Time) {
-        self.change(now, |state| state.retire(now));
+        self.change(now, |state| {
+            state.sticky.stop_sharing();
+            state.members.retire(&mut state.backends, now);
+        });
     }
 
     /// Takes a fresh answer for a host name. Returns whether it differs from the last.
     pub fn resolved(&self, host: &Host, answers: Vec<Answer>, now: Time) -> bool {
-        let differs = self.change(now, |state| state.resolved(host, answers, now));
+        let differs =
+            self.change(now, |it| it.members.resolved(host, answers, &mut it.backends, now));
         if differs {
             self.changed.send_replace(());
         }
@@ -124,11 +141,11 @@ impl Pool {
 
     /// Notes why a look-up gave nothing, until the next one that works. The last answer stays.
     pub fn lookup_failed(&self, host: &Host, reason: &str) {
-        self.state.lock().name_errors.insert(host.clone(), reason.into());
+        self.state.lock().members.lookup_failed(host, reason);
     }
 
     pub fn last_answers(&self, host: &Host) -> Vec<Answer> {
-        self.state.lock().answers.get(host).cloned().unwrap_or_default()
+        self.state.lock().members.answers(host).to_vec()
     }
 
     /// The settings of the entry that `backend` belongs to, while that is in the file.
@@ -154,12 +171,37 @@ impl Pool {
     /// Whether a client's connect to `backend` has worked since then. If one that began then has
     /// not, the backend is only busy.
     pub fn has_connected_since(&self, backend: &Backend, since: Time) -> bool {
-        self.state.lock().record_of(backend).is_some_and(|record| record.connected_at > since)
+        self.state
+            .lock()
+            .backends
+            .record_of(backend)
+            .is_some_and(|record| record.connected_at > since)
     }
 
     /// Takes the result of a health check.
     pub fn checked(&self, backend: &Backend, result: Result<(), &str>, now: Time) {
-        self.change(now, |state| state.checked(backend, result, now));
+        self.change(now, |state| state.backends.checked(backend, result, now));
+    }
+
+    /// What an operator means by an entry's name, a backend's name, or else an address.
+    pub fn find_targets(&self, typed: &str) -> Vec<Target> {
+        let state = self.state.lock();
+        state.members.find_targets(typed, &state.backends)
+    }
+
+    /// Drains or enables all targets at once, so that no waiter is moved from one to the next.
+    pub fn set_drain(&self, targets: &[Target], action: Action, now: Time) {
+        self.change(now, |state| {
+            for target in targets {
+                state.members.set_drain(target, action, &mut state.backends, now);
+            }
+        });
+    }
+
+    /// The entry that `target` is part of, if a drain of that whole entry still holds for its other
+    /// addresses, and for those to come.
+    pub fn drained_entry(&self, target: &Target) -> Option<Arc<str>> {
+        self.state.lock().members.drained_entry(target)
     }
 
     /// Does what has come due by `now`.
@@ -181,7 +223,7 @@ impl Pool {
         if is_sooner {
             state.timers_run_at = next_timer;
         }
-        let wakers = std::mem::take(&mut state.queue.wakers);
+        let wakers = state.queue.take_wakers();
         drop(state);
         wakers.into_iter().for_each(Waker::wake);
         if is_sooner {
@@ -195,10 +237,10 @@ impl Pool {
         const PAGE: usize = 1024;
         for from in (0..).step_by(PAGE) {
             let state = self.state.lock();
-            if from >= state.records.capacity() {
+            if from >= state.backends.slot_limit() {
                 return;
             }
-            for record in (from..from + PAGE).filter_map(|slot| state.records.get(slot)) {
+            for record in (from..from + PAGE).filter_map(|slot| state.backends.get(slot)) {
                 visit(&state, record);
             }
             MutexGuard::unlock_fair(state);

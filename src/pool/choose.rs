@@ -1,24 +1,32 @@
 //! Which backend gets a client.
+//!
+//! 1. Find the client's *group*: the fittest backends of which it has not yet tried all. Usable
+//!    primaries come first, then usable backups, and unchecked or down ones only as a last resort.
+//! 2. If its key is sticky, and that backend has room, take it.
+//! 3. Otherwise take the first backend in the key's order that is under its cap and the load bound,
+//!    and whose slow start has reached the key. Without a key, ask the group's balancer.
+//! 4. If there is none, ignore the slow start, and then the bound. If all are at their caps, wait.
 
-pub mod affinity;
-pub mod connects;
-pub mod filter;
-pub mod rebalance;
-pub mod waiting;
+mod affinity;
+mod connects;
+mod filter;
+mod rebalance;
+mod waiting;
 
-use super::backends::group::{Class, Group, Keys};
-use super::backends::handle::Slot;
-use super::backends::machine::{Event, Trial};
-use super::backends::record::Record;
-use super::choose::affinity::Reroute;
+use affinity::Reroute;
+pub use connects::{Cause, Failure};
+use filter::Filter;
+pub use rebalance::{Move, Survey};
+
+use super::backends::{Class, Event, Group, Keys, Record, Slot, Trial};
 use super::client::{Attempt, Home, Request};
 use super::grant::{Grant, Unavailable, Why};
 use super::state::State;
-use super::sticky::table::Digest;
+use super::sticky::Digest;
 use super::tier::Tier;
 use crate::clock::Time;
 use crate::config::WhenAllDown;
-use crate::placement::{Balancer, Spot};
+use crate::placement::Spot;
 
 /// What a client can hope for, load aside.
 enum Prospect<'a> {
@@ -42,9 +50,9 @@ impl State {
             Prospect::Wait => return Ok(None),
             Prospect::None => return Err(Unavailable::NoBackend),
         };
-        let digest = self.spec.settings.sticky.and_then(|_| request.digest());
+        let digest = self.backends.settings().sticky.and_then(|_| request.digest());
         let stuck_to = digest.and_then(|key| self.stuck_to(key, group, request, now));
-        let choice = match stuck_to.filter(|&slot| self.records[slot].has_room()) {
+        let choice = match stuck_to.filter(|&slot| self.backends[slot].has_room()) {
             Some(slot) => Some(Choice { slot, why: Why::Sticky }),
             None => self.choose(group, request, now),
         };
@@ -56,50 +64,47 @@ impl State {
         }
         self.count_client(slot, request, now);
         let trial = self.start_trial(slot, now);
-        let backend = self.records[slot].backend.clone();
+        let backend = self.backends[slot].backend.clone();
         Ok(Some(Grant { epoch: backend.epoch(), backend, why, route: digest, moves_route, trial }))
     }
 
-    /// Against the backend's load and rate, the retry budget, and any room that was kept for it.
+    /// Counts a client against the backend's load and rate, the retry budget, and any reservation.
     #[inline]
     fn count_client(&mut self, slot: Slot, request: Request, now: Time) {
-        self.add_load(slot, 1);
-        if let Some(rate) = self.records[slot].rate {
-            self.edit(slot, now, |record, _| record.meter.count(rate, now));
-        }
+        self.backends.add_connection(slot);
+        self.backends.charge_rate(slot, now);
         if !request.is_retrying {
             self.budget.count_connection(now);
         }
-        if !self.reservations.is_empty() {
-            self.reservations.expire(now);
+        let reservations = self.sticky.reservations_mut();
+        if !reservations.is_empty() {
+            reservations.expire(now);
             if let Some(key) = request.digest() {
-                self.reservations.redeem(key);
+                reservations.redeem(key);
             }
         }
     }
 
+    /// A backend whose ejection has run out gets one client as a trial, and no more until that
+    /// connect has a result.
     #[inline]
     fn start_trial(&mut self, slot: Slot, now: Time) -> Option<Trial> {
-        if self.records[slot].share?.keys != Keys::One {
+        if self.backends[slot].share?.keys != Keys::One {
             return None;
         }
-        self.handle(slot, Event::TrialStarted, now);
-        self.records[slot].machine.trial()
+        self.backends.handle(slot, Event::TrialStarted, now);
+        self.backends[slot].machine.trial()
     }
 
     #[inline]
     pub fn release(&mut self, grant: &Grant, now: Time) {
         if let Some(trial) = grant.trial {
-            self.handle(grant.backend.slot, Event::TrialAbandoned(trial), now);
+            self.backends.handle(grant.backend.slot(), Event::TrialAbandoned(trial), now);
         }
         if let Some(key) = grant.route {
-            self.sticky.release(key, grant.backend.slot, now);
-            if self.sharing.is_some() {
-                self.end_lease_on_backup(key, grant.backend.slot, now);
-            }
+            self.sticky.release(key, grant.backend.slot(), &self.backends, now);
         }
-        self.add_load(grant.backend.slot, -1);
-        self.forget_if_unused(grant.backend.slot);
+        self.backends.remove_connection(grant.backend.slot());
     }
 
     #[inline]
@@ -113,35 +118,36 @@ impl State {
         if !self.waits_for_a_backend() {
             return Prospect::None;
         }
-        // Those that it was waiting for have gone, and one that failed it may be back.
+        // The backends that this client was waiting for have gone, and it has tried all the others.
+        // One of those may be back by now, so it starts afresh.
         let afresh = Request { tried: &[], ..request };
         self.group_for(&[]).map_or(Prospect::Wait, |group| Prospect::Among(group, afresh))
     }
 
     /// Whether a client with no backend left is to wait for one.
-    pub fn waits_for_a_backend(&self) -> bool {
-        self.spec.settings.when_all_down == WhenAllDown::Wait
-            || self.is_starting
-            || (self.groups.serving() == 0 && self.awaits_first_checks())
+    fn waits_for_a_backend(&self) -> bool {
+        self.backends.settings().when_all_down == WhenAllDown::Wait
+            || self.backends.is_starting()
+            || (self.backends.groups().serving() == 0 && self.backends.awaits_first_checks())
     }
 
     /// The first group that has a backend for this client, with room or not.
     #[inline]
-    pub fn group_for(&self, tried: &[Attempt]) -> Option<Group> {
-        let settings = &*self.spec.settings;
+    fn group_for(&self, tried: &[Attempt]) -> Option<Group> {
+        let settings = self.backends.settings();
         let is_worth_trying = |group: &Group| {
-            self.groups[*group].backends > self.tried_in(*group, tried).count()
+            self.backends.groups()[*group].backends > self.tried_in(*group, tried).count()
                 && self.has_tries_left(group.tier, tried)
         };
         let first_in =
             |class| Tier::BOTH.map(|tier| Group { class, tier }).into_iter().find(is_worth_trying);
-        if self.is_starting {
+        if self.backends.is_starting() {
             return None;
         }
         if let Some(group) = first_in(Class::Usable) {
             return Some(group);
         }
-        if self.groups.serving() > 0 {
+        if self.backends.groups().serving() > 0 {
             return None;
         }
         let tries_down = settings.when_all_down == WhenAllDown::Try;
@@ -150,25 +156,25 @@ impl State {
     }
 
     #[inline]
-    pub fn has_tries_left(&self, tier: Tier, tried: &[Attempt]) -> bool {
+    fn has_tries_left(&self, tier: Tier, tried: &[Attempt]) -> bool {
         let used = tried.iter().filter(|attempt| attempt.tier == tier).count();
-        used < self.spec.settings.tries.0 as usize
+        used < self.backends.settings().tries.0 as usize
     }
 
     #[inline]
     fn tried_in(&self, group: Group, tried: &[Attempt]) -> impl Iterator<Item = &Record> {
-        let records = tried.iter().filter_map(|attempt| self.record_of(&attempt.backend));
+        let records = tried.iter().filter_map(|attempt| self.backends.record_of(&attempt.backend));
         records.filter(move |record| record.group() == Some(group))
     }
 
     #[inline]
     fn has_room_in(&self, group: Group, tried: &[Attempt]) -> bool {
         let wasted = self.tried_in(group, tried).filter(|record| record.has_room());
-        self.groups[group].with_room > wasted.count()
+        self.backends.groups()[group].with_room > wasted.count()
     }
 
     /// Whether [`State::grant`] would make this client wait.
-    pub fn is_full_for(&self, request: Request, now: Time) -> bool {
+    fn is_full_for(&self, request: Request, now: Time) -> bool {
         let (group, request) = match self.prospect(request, now) {
             Prospect::Among(group, request) => (group, request),
             Prospect::Wait => return true,
@@ -179,7 +185,7 @@ impl State {
         }
         let digest = self.may_stick_to_a_backup().then(|| request.digest()).flatten();
         let stuck_to = digest.and_then(|key| self.stuck_to(key, group, request, now));
-        stuck_to.is_none_or(|slot| !self.records[slot].has_room())
+        stuck_to.is_none_or(|slot| !self.backends[slot].has_room())
     }
 
     #[inline]
@@ -187,7 +193,7 @@ impl State {
         if !self.has_room_in(group, request.tried) {
             return None;
         }
-        match self.spec.settings.algorithm.placing_key(request.key) {
+        match self.backends.settings().algorithm.placing_key(request.key) {
             Some(key) => self.choose_by_key(group, key, request, now),
             None => self.choose_by_load(group, request, now),
         }
@@ -201,9 +207,10 @@ impl State {
         request: Request,
         now: Time,
     ) -> Option<Choice> {
-        let order = &self.orders[group.tier];
-        let strict = self.filter(group, request, now);
-        let is_current = |home: &Home| home.spec == self.spec.id && group.tier == Tier::Primary;
+        let order = self.members.order(group.tier);
+        let strict = Filter::new(&self.backends, group, request, now);
+        let is_current =
+            |home: &Home| home.spec == self.members.spec().id && group.tier == Tier::Primary;
         let known = request.hashes.home.filter(is_current);
         let spot =
             known.map(|home| Spot { key, at: home.position }).or_else(|| order.locate(key))?;
@@ -221,43 +228,32 @@ impl State {
         } else if slot == home {
             Why::Home
         } else {
-            self.records[home].stats.spills += 1;
+            self.backends.stats_mut(home).spills += 1;
             Why::Spilled
         };
         Some(Choice { slot, why })
     }
 
     fn choose_by_load(&mut self, group: Group, request: Request, now: Time) -> Option<Choice> {
-        let balancer = self.groups[group].balancer.take();
-        let mut balancer = balancer.unwrap_or_else(|| self.new_balancer(group));
-        let strict = self.filter(group, request, now);
-        let slot = strict.passes().find_map(|pass| balancer.pick(|slot| pass.accepts(slot)));
-        self.groups[group].balancer = Some(balancer);
+        let slot = self.backends.pick_by_load(group, |backends, balancer| {
+            let mut passes = Filter::new(backends, group, request, now).passes();
+            passes.find_map(|pass| balancer.pick(|slot| pass.accepts(slot)))
+        });
         let has_failed_over = group.is_fallback() || !request.tried.is_empty();
         let why = if has_failed_over { Why::FailedOver } else { Why::Balanced };
         Some(Choice { slot: slot?, why })
-    }
-
-    fn new_balancer(&self, group: Group) -> Box<Balancer> {
-        let mut balancer = Box::new(Balancer::new(self.spec.settings.algorithm));
-        for (slot, record) in &self.records {
-            if record.group() == Some(group) && record.has_room() {
-                balancer.update(slot, record.weight, record.active);
-            }
-        }
-        balancer
     }
 
     /// Where a new client with this key would go, load aside.
     pub fn route(&self, key: &[u8], now: Time) -> Option<Slot> {
         let group = self.group_for(&[])?;
         let request = Request::fresh(key);
-        let digest = self.spec.settings.sticky.map(|_| Digest::of(key));
+        let digest = self.backends.settings().sticky.map(|_| Digest::of(key));
         let stuck_to = digest.and_then(|key| self.stuck_to(key, group, request, now));
-        let order = &self.orders[group.tier];
-        let filter = self.filter(group, request, now);
+        let order = self.members.order(group.tier);
+        let filter = Filter::new(&self.backends, group, request, now);
         let fits =
-            |slot| filter.is_candidate(slot) && filter.has_taken_back_key(&self.records[slot]);
+            |slot| filter.is_candidate(slot) && filter.has_taken_back_key(&self.backends[slot]);
         stuck_to.or_else(|| order.find(order.locate(filter.key?)?, fits))
     }
 }

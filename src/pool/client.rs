@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::backends::handle::Backend;
-use super::backends::record::Record;
-use super::sticky::table::Digest;
+use super::backends::{Backend, Record};
+use super::spec::PoolSpec;
+use super::sticky::Digest;
 use super::tier::Tier;
 use crate::clock::Time;
 use crate::config;
@@ -13,9 +13,9 @@ use crate::config;
 pub struct Client {
     /// Its rank in the queue.
     pub(super) arrived: Time,
-    /// No backend is in it twice.
+    /// The backends that have failed it. None is in the list twice.
     pub(super) tried: Vec<Attempt>,
-    /// From its first wait, in the queue or for a busy backend: all of them share one time-out.
+    /// Set at its first wait, in the queue or for a busy backend. All its waits share this time-out.
     pub(super) waits_until: Option<Time>,
     pub(super) has_queued: bool,
     pub(super) is_retrying: bool,
@@ -58,6 +58,20 @@ pub struct Home {
     pub position: usize,
     /// The member of the layout that is first in its order.
     pub member: usize,
+}
+
+impl Hashes {
+    /// All the work on a key that needs no lock.
+    #[inline]
+    pub fn of(key: Option<&[u8]>, spec: &PoolSpec) -> Self {
+        let placing_key = spec.settings.algorithm.placing_key(key);
+        let home = spec.layout().zip(placing_key).and_then(|(layout, key)| {
+            let spot = layout.locate(key);
+            let member = layout.find(spot, |_| true)?;
+            Some(Home { spec: spec.id, position: spot.at, member })
+        });
+        Self { digest: spec.settings.sticky.and(key).map(Digest::of), home }
+    }
 }
 
 impl Client {

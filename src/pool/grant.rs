@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
-use super::backends::handle::Backend;
-use super::backends::machine::Trial;
-use super::sticky::table::Digest;
+use super::backends::{Backend, Trial};
+use super::sticky::Digest;
 
 /// Why a client got this backend.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Why {
     /// It is the key's first choice.

@@ -1,298 +1,171 @@
-//! A pool's live state in the form that an upgrade hands over.
+//! Saving a pool for an upgrade, and restoring it in the new process. The format is in `saved`.
+//!
+//! The new process makes the pool from the same settings, restores its state, and then its leases.
+//! Loads are never saved: each restored lease counts its own connection again.
 
-mod hold;
-
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use hold::{BackendName, SavedHold};
-
-use super::backends::handle::{Backend, BackendStats, Slot};
-use super::backends::label::Label;
-use super::backends::machine::{Event, SavedMachine};
-use super::backends::record::Record;
-use super::choose::rebalance::Expected;
+use super::Pool;
+use super::backends::{Backend, Event, Slot};
 use super::client::{Attempt, Client};
 use super::grant::{Grant, Why};
-use super::members::drains::{Action, Drains};
+use super::lease::Lease;
 use super::meter::Meter;
-use super::queue::budget::Budget;
-use super::shared::Commands;
-use super::state::{PoolStats, State};
-use super::sticky::table::{Digest, Route, SavedRoute};
+use super::queue::RetryBudget;
+use super::saved::{
+    BackendName, SavedAttempt, SavedClient, SavedHold, SavedLease, SavedPoolStats,
+    SavedReservation, SavedRoute, SavedState, SavedWhy,
+};
+use super::state::State;
+use super::sticky::{Digest, Reservation};
 use super::tier::Tier;
-use super::{Answers, Lease, Pool};
 use crate::clock::Time;
-use crate::config::Endpoint;
 use crate::traffic::Bytes;
 
-/// Routes copied in one hold of the lock.
-const PAGE: usize = 8192;
-/// How long another instance's route may take to come here.
-const SHARING_DELAY: Duration = Duration::from_secs(1);
-
-/// Loads are left out: they follow from the leases.
 #[derive(Serialize, Deserialize)]
+#[serde(transparent)]
 pub struct SavedPool {
-    answers: Answers,
-    drains: BTreeSet<Arc<str>>,
-    /// It says more than `drains`, which is used only without it.
-    drain_rules: Option<Drains>,
-    /// What the drains follow from.
-    drain_commands: Option<Commands>,
-    #[serde(default)]
-    has_store: bool,
-    /// The clients that `rebalance` has closed, each with the `id` of its backend.
-    #[serde(default)]
-    expected: Vec<Expected>,
-    #[serde(default)]
-    is_starting: bool,
-    budget: Budget,
-    stats: PoolStats,
-    backends: Vec<SavedBackend>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct SavedBackend {
-    /// What leases call it.
-    id: usize,
-    entry: Arc<str>,
-    name: Arc<str>,
-    address: Endpoint,
-    /// These two are for a removed backend; the file says them of the others.
-    label: Option<Arc<str>>,
-    #[serde(default)]
-    backup: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    former_label: Option<Arc<str>>,
-    #[serde(rename = "life")]
     state: SavedState,
-    bytes: Bytes,
-    #[serde(default)]
-    epoch: u32,
-    /// The backend itself, if it has connections.
     #[serde(skip)]
-    in_use: Option<Arc<Backend>>,
+    in_use: Vec<(Arc<Backend>, Bytes)>,
 }
 
 impl SavedPool {
-    /// The backends whose byte counts may still grow, with what has been saved of them.
+    /// The backends whose byte counts may still grow, with the counts that have been saved.
     pub fn backends_in_use(&self) -> impl Iterator<Item = (Arc<Backend>, Bytes)> {
-        self.backends.iter().filter_map(|saved| Some((saved.in_use.clone()?, saved.bytes)))
+        self.in_use.iter().cloned()
     }
-}
-
-#[derive(Serialize, Deserialize)]
-struct SavedState {
-    #[serde(flatten)]
-    machine: SavedMachine,
-    meter: Meter,
-    #[serde(default)]
-    connected_at: Time,
-    stats: BackendStats,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct SavedLease {
-    backend: usize,
-    why: Why,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    route: Option<Digest>,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    moves_route: bool,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    trial: bool,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    evicted: bool,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct SavedClient {
-    tried: Vec<SavedAttempt>,
-    waits_until: Option<Time>,
-    #[serde(default)]
-    has_queued: bool,
-    #[serde(default)]
-    is_retrying: bool,
-    #[serde(default)]
-    resumes_at: Time,
-    #[serde(default)]
-    next_round_at: Time,
-}
-
-#[derive(Serialize, Deserialize)]
-struct SavedAttempt {
-    entry: Arc<str>,
-    address: Endpoint,
-    backup: bool,
 }
 
 /// A pool whose leases can be restored.
 pub struct Restored {
     pub pool: Arc<Pool>,
+    /// By the `id` that each backend had in the old process.
     slots: HashMap<usize, Slot>,
 }
 
 impl Pool {
     pub fn save(&self, now: Time) -> SavedPool {
         let state = self.state.lock();
+        let State { backends, members, sticky, queue, budget, .. } = &*state;
         let meters = state.meters_without_unclaimed(now);
-        let backends = state.records.iter().map(|(id, record)| SavedBackend {
-            id,
-            entry: record.backend.entry.clone(),
-            name: record.name.clone(),
-            address: record.backend.address.clone(),
-            label: Some(record.label.text().clone()),
-            backup: record.tier == Tier::Backup,
-            former_label: record.former_label.clone(),
-            state: SavedState {
-                machine: record.machine.save(),
-                meter: meters.get(&id).copied().unwrap_or(record.meter),
-                connected_at: record.connected_at,
-                stats: record.stats,
-            },
-            bytes: record.backend.traffic.read(),
-            epoch: record.backend.epoch(),
-            in_use: (record.active > 0).then(|| record.backend.clone()),
-        });
-        SavedPool {
-            answers: state.answers.clone().into_iter().collect(),
-            drains: state.drained_names(),
-            drain_rules: Some(state.drains.clone()),
-            drain_commands: Some(state.commands.clone()),
-            has_store: state.sharing.is_some(),
-            expected: state.reservations.all().collect(),
-            is_starting: state.is_starting,
-            budget: state.budget,
-            stats: state.stats,
-            backends: backends.collect(),
+        let (mut saved_backends, mut in_use) = (Vec::new(), Vec::new());
+        for record in backends.records() {
+            let saved = record.save(*meters.get(&record.backend.slot()).unwrap_or(&record.meter));
+            in_use.extend((record.active > 0).then(|| (record.backend.clone(), saved.bytes)));
+            saved_backends.push(saved);
         }
+        let reservation = |Reservation { key, until, backend }| SavedReservation {
+            key: key.into(),
+            until,
+            backend,
+        };
+        let state = SavedState {
+            answers: members.save_answers(),
+            drains: members.drained_names(backends),
+            drain_rules: Some(members.save_drains()),
+            drain_commands: Some(members.save_commands()),
+            has_store: sticky.is_shared(),
+            expected: sticky.reservations().all().map(reservation).collect(),
+            is_starting: backends.is_starting(),
+            budget: budget.save(),
+            stats: SavedPoolStats { queued: queue.total(), retries_denied: budget.denied() },
+            backends: saved_backends,
+        };
+        SavedPool { state, in_use }
     }
 
-    /// The sticky routes that have changed `since`, in pages; workers can go on between them.
+    /// The sticky routes that have changed `since`, in pages. Workers can go on between the pages.
     pub fn save_routes(&self, since: Time) -> impl Iterator<Item = Vec<SavedRoute>> {
         let mut after = None;
-        let pages = std::iter::from_fn(move || {
-            let state = self.state.lock();
-            let has_changed = state.changes_since(since, Time::now());
-            let page = state.sticky.page(after, PAGE, has_changed);
-            after = Some(page.last?);
-            Some(page.routes)
-        });
-        pages.filter(|routes| !routes.is_empty())
+        let next_page = move || self.state.lock().sticky.save(&mut after, since, Time::now());
+        std::iter::from_fn(next_page).filter(|routes| !routes.is_empty())
     }
 
     pub fn restore_routes(&self, routes: Vec<SavedRoute>) {
         self.state.lock().sticky.restore(routes);
     }
 
-    /// For a pool that has been made from the same settings, and has not served yet.
-    pub fn restore(self: &Arc<Self>, mut saved: SavedPool, now: Time) -> Restored {
-        let state = &mut *self.state.lock();
-        state.budget = saved.budget;
-        state.stats = saved.stats;
-        for (host, answers) in saved.answers {
-            state.resolved(&host, answers, now);
+    /// The pool must have been made from the same settings, and must not have served yet.
+    pub fn restore(self: &Arc<Self>, saved: SavedPool, now: Time) -> Restored {
+        let mut saved = saved.state;
+        let State { backends, members, sticky, queue, budget, .. } = &mut *self.state.lock();
+        *budget = RetryBudget::restore(&saved.budget, saved.stats.retries_denied);
+        queue.restore_total(saved.stats.queued);
+        members.restore(&mut saved, backends, now);
+        if saved.has_store {
+            sticky.share()
+        } else {
+            sticky.stop_sharing()
         }
-        state.drains = saved.drain_rules.unwrap_or_else(|| state.drains_by_name(&saved.drains));
-        state.commands = saved.drain_commands.unwrap_or_else(|| Commands::of(&state.drains, now));
-        state.sharing = saved.has_store.then(Box::default);
-        state.is_starting = saved.is_starting;
+        backends.restore_start(saved.is_starting);
         let mut slots = HashMap::new();
         for backend in saved.backends {
-            slots.insert(backend.id, state.restore_backend(backend, now));
+            let slot = backends.find_or_insert(&backend.entry, backend.address.clone());
+            slots.insert(backend.id, slot);
+            members.review_admin(slot, backends, now);
+            backends.restore(slot, backend, now);
         }
         saved.expected.sort_by_key(|client| client.until);
-        for client in saved.expected {
-            if let Some(&backend) = slots.get(&client.backend) {
-                state.reservations.add(Expected { backend, ..client });
+        for SavedReservation { key, until, backend } in saved.expected {
+            if let Some(&backend) = slots.get(&backend) {
+                sticky.reservations_mut().add(Reservation { key: key.into(), until, backend });
             }
         }
         Restored { pool: self.clone(), slots }
     }
+
+    /// Counts an established connection, whatever the caps, and even if its backend has gone.
+    pub fn restore_hold(self: &Arc<Self>, saved: SavedHold) -> Lease {
+        let mut state = self.state.lock();
+        let slot = state.backends.find_or_insert(&saved.backend.entry, saved.backend.address);
+        let grant = state.restore_grant(slot, saved.why.into(), saved.route.map(Digest::from));
+        Lease::new(self.clone(), Grant { epoch: saved.epoch, ..grant })
+    }
+
+    /// Adds the bytes that connections have carried in the old process since the pool was saved.
+    pub fn add_traffic(&self, backend: &BackendName, bytes: Bytes) {
+        if let Some(record) = self.state.lock().backends.find(&backend.entry, &backend.address) {
+            record.backend.traffic.add(bytes);
+        }
+    }
 }
 
 impl State {
-    /// A lease is no sign of a change, but a recent version is. Of a renewal, the store will tell.
-    fn changes_since(&self, since: Time, now: Time) -> impl Fn(&Route) -> bool {
-        let clock = self.sharing.as_ref().and_then(|sharing| sharing.clock);
-        let clock = clock.filter(|_| since > Time::default());
-        let recent = clock.map(|clock| clock.to_store(since.earlier_by(SHARING_DELAY)));
-        move |route| match recent {
-            Some(version) if route.touched > now => route.stamp.version() >= version,
-            _ => route.touched >= since,
-        }
-    }
-
-    /// Waiters go over as waiters, even those that have been given room, and must not pay twice.
+    /// A waiter that has been given room, and has not fetched it, is handed over as a waiter. It
+    /// will be charged to `connect_rate` again, so the saved meters leave its first charge out.
     fn meters_without_unclaimed(&self, now: Time) -> HashMap<Slot, Meter> {
         let mut meters = HashMap::new();
-        for served in self.queue.served.values() {
+        for served in self.queue.served() {
             let Ok(grant) = &served.outcome else { continue };
-            let record = &self.records[grant.backend.slot];
+            let record = &self.backends[grant.backend.slot()];
             if let Some(rate) = record.rate {
-                let meter = meters.entry(grant.backend.slot).or_insert(record.meter);
+                let meter = meters.entry(grant.backend.slot()).or_insert(record.meter);
                 meter.refund(rate, served.paid_at, now);
             }
         }
         meters
     }
 
-    /// The drains as the first release has them: the names of entries and backends.
-    fn drained_names(&self) -> BTreeSet<Arc<str>> {
-        let records = self.records.iter().map(|(_, record)| record);
-        let drained = records.filter(|record| self.drains.covers(record));
-        drained.map(|record| record.name.clone()).collect()
-    }
-
-    fn drains_by_name(&self, names: &BTreeSet<Arc<str>>) -> Drains {
-        let mut drains = Drains::default();
-        for target in names.iter().filter_map(|name| self.target_called(name)) {
-            drains.set(&target, Action::Drain);
+    fn restore_grant(&mut self, slot: Slot, why: Why, route: Option<Digest>) -> Grant {
+        if let Some(key) = route {
+            self.sticky.hold(key, slot);
         }
-        drains
-    }
-
-    fn find_record(&self, entry: &str, address: &Endpoint) -> Option<&Record> {
-        self.records_of(entry).find(|record| record.backend.address == *address)
-    }
-
-    fn find_or_insert_record(&mut self, entry: &Arc<str>, address: Endpoint) -> Slot {
-        let known = self.find_record(entry, &address).map(|record| record.backend.slot);
-        known.unwrap_or_else(|| self.insert_record(entry, address))
-    }
-
-    fn restore_backend(&mut self, saved: SavedBackend, now: Time) -> Slot {
-        let SavedBackend { entry, name, address, label, backup, state, bytes, epoch, .. } = saved;
-        let slot = self.find_or_insert_record(&entry, address);
-        self.set_former_label(slot, saved.former_label);
-        self.review_admin(slot, now);
-        self.edit(slot, now, |record, _| {
-            record.machine = state.machine.restore(record.machine.admin());
-            record.meter = state.meter;
-            record.connected_at = state.connected_at;
-            record.stats = state.stats;
-            record.backend.traffic.add(bytes);
-            record.backend.set_epoch(epoch);
-            if record.is_removed() {
-                record.tier = Tier::of(backup);
-                record.label = Label::new(label.unwrap_or_else(|| name.clone()));
-                record.name = name;
-            }
-        });
-        slot
+        self.backends.add_connection(slot);
+        let backend = self.backends[slot].backend.clone();
+        Grant { epoch: backend.epoch(), backend, why, route, moves_route: false, trial: None }
     }
 }
 
-/// A removed backend is kept only for the leases that have come.
+/// A removed backend is kept only if a lease has come for it.
 impl Drop for Restored {
     fn drop(&mut self) {
-        let mut state = self.pool.state.lock();
-        for slot in state.slots() {
-            state.forget_if_unused(slot);
+        let backends = &mut self.pool.state.lock().backends;
+        for slot in backends.slots() {
+            backends.forget_if_unused(slot);
         }
     }
 }
@@ -303,21 +176,12 @@ impl Restored {
         let state = &mut *self.pool.state.lock();
         let slot = *self.slots.get(&saved.backend)?;
         if saved.trial {
-            state.handle(slot, Event::TrialStarted, now);
+            state.backends.handle(slot, Event::TrialStarted, now);
         }
-        if let Some(key) = saved.route {
-            state.sticky.hold(key, slot);
-        }
-        state.add_load(slot, 1);
-        let record = &state.records[slot];
-        let grant = Grant {
-            backend: record.backend.clone(),
-            epoch: record.backend.epoch().wrapping_sub(saved.evicted.into()),
-            why: saved.why,
-            route: saved.route,
-            moves_route: saved.moves_route,
-            trial: record.machine.trial().filter(|_| saved.trial),
-        };
+        let mut grant = state.restore_grant(slot, saved.why.into(), saved.route.map(Digest::from));
+        grant.epoch = grant.epoch.wrapping_sub(saved.evicted.into());
+        grant.moves_route = saved.moves_route;
+        grant.trial = state.backends[slot].machine.trial().filter(|_| saved.trial);
         Some(Lease::new(self.pool.clone(), grant))
     }
 
@@ -332,38 +196,49 @@ impl Restored {
             next_round_at: saved.next_round_at,
         };
         let state = self.pool.state.lock();
-        for SavedAttempt { entry, address, backup } in saved.tried {
-            // One that has gone since, or has gone and come again, still counts as a try.
-            let known = state.find_record(&entry, &address).map(|record| record.backend.clone());
+        for SavedAttempt { backend: BackendName { entry, address }, backup } in saved.tried {
+            // A backend that has gone since, or has gone and come again, still counts as a try.
+            let known = state.backends.find(&entry, &address).map(|it| it.backend.clone());
             let backend = known.filter(|backend| !client.has_tried(backend));
-            let backend = backend.unwrap_or_else(|| Backend::new(entry, address, Slot::MAX));
+            let backend = backend.unwrap_or_else(|| Backend::forgotten(entry, address));
             client.tried.push(Attempt { backend, tier: Tier::of(backup) });
         }
         client
     }
 }
 
+impl BackendName {
+    pub fn of(backend: &Backend) -> Self {
+        Self { entry: backend.entry.clone(), address: backend.address.clone() }
+    }
+}
+
 impl Lease {
     pub fn save(&self) -> SavedLease {
-        let Grant { why, route, moves_route, trial, .. } = self.grant;
-        let current_trial =
-            || self.pool.state.lock().records[self.grant.backend.slot].machine.trial();
+        let Grant { ref backend, why, route, moves_route, trial, .. } = self.grant;
+        let current_trial = || self.pool.state.lock().backends[backend.slot()].machine.trial();
         SavedLease {
-            backend: self.grant.backend.slot,
-            why,
-            route,
+            backend: backend.slot(),
+            why: why.into(),
+            route: route.map(Digest::into),
             moves_route,
             trial: trial.is_some() && trial == current_trial(),
             evicted: self.is_evicted(),
         }
+    }
+
+    /// For a lease whose connect has worked.
+    pub fn save_hold(&self) -> SavedHold {
+        let Grant { ref backend, epoch, why, route, .. } = self.grant;
+        let route = route.map(Digest::into);
+        SavedHold { backend: BackendName::of(backend), epoch, why: why.into(), route }
     }
 }
 
 impl Client {
     pub fn save(&self) -> SavedClient {
         let tried = self.tried.iter().map(|Attempt { backend, tier }| SavedAttempt {
-            entry: backend.entry.clone(),
-            address: backend.address.clone(),
+            backend: BackendName::of(backend),
             backup: *tier == Tier::Backup,
         });
         SavedClient {
@@ -373,6 +248,30 @@ impl Client {
             next_round_at: self.next_round_at,
             has_queued: self.has_queued,
             is_retrying: self.is_retrying,
+        }
+    }
+}
+
+impl From<Why> for SavedWhy {
+    fn from(why: Why) -> Self {
+        match why {
+            Why::Home => Self::Home,
+            Why::Spilled => Self::Spilled,
+            Why::FailedOver => Self::FailedOver,
+            Why::Sticky => Self::Sticky,
+            Why::Balanced => Self::Balanced,
+        }
+    }
+}
+
+impl From<SavedWhy> for Why {
+    fn from(why: SavedWhy) -> Self {
+        match why {
+            SavedWhy::Home => Self::Home,
+            SavedWhy::Spilled => Self::Spilled,
+            SavedWhy::FailedOver => Self::FailedOver,
+            SavedWhy::Sticky => Self::Sticky,
+            SavedWhy::Balanced => Self::Balanced,
         }
     }
 }

@@ -5,9 +5,9 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::Pool;
-use super::backends::handle::{Backend, BackendStats};
-use super::choose::connects::Failure;
-use super::client::Client;
+use super::backends::{Backend, BackendStats, Slot};
+use super::choose::{Failure, Move, Survey};
+use super::client::{Client, Hashes};
 use super::grant::{Grant, Unavailable, Why};
 use super::queue::{Place, Waiter};
 use crate::clock::Time;
@@ -44,11 +44,12 @@ impl Pool {
         waker: &dyn Fn() -> Waker,
         now: Time,
     ) -> Result<Acquired, Unavailable> {
-        let hashes = self.spec.load().hash(key);
+        let hashes = Hashes::of(key, &self.spec.load());
         self.change(now, |state| match state.grant(client.request(key, hashes), now)? {
             Some(grant) => Ok(Acquired::Lease(Lease::new(self.clone(), grant))),
             None => {
-                let (place, deadline) = state.enqueue(key, hashes, client, waker(), now)?;
+                let deadline = state.queue.admit(client, state.backends.settings(), now)?;
+                let place = state.queue.join(Waiter::new(key, hashes, client, waker()));
                 Ok(Acquired::Ticket(Ticket { pool: self.clone(), place: Some(place), deadline }))
             }
         })
@@ -65,10 +66,10 @@ impl Pool {
     ) -> Ticket {
         client.waits_until = Some(deadline);
         client.has_queued = true;
-        let hashes = self.spec.load().hash(key);
-        let waiter = Waiter { key: key.map(Box::from), hashes, client: client.clone(), waker };
+        let hashes = Hashes::of(key, &self.spec.load());
+        let waiter = Waiter::new(key, hashes, client, waker);
         let queue = &mut self.state.lock().queue;
-        queue.news.is_general = true;
+        queue.request_review();
         Ticket { pool: self.clone(), place: Some(queue.join(waiter)), deadline }
     }
 }
@@ -87,8 +88,12 @@ impl Lease {
         &self.grant.backend
     }
 
+    fn slot(&self) -> Slot {
+        self.grant.backend.slot()
+    }
+
     pub fn backend_name(&self) -> Arc<str> {
-        self.pool.state.lock().records[self.grant.backend.slot].name.clone()
+        self.pool.state.lock().backends[self.slot()].name.clone()
     }
 
     pub fn why(&self) -> Why {
@@ -116,7 +121,17 @@ impl Lease {
     }
 
     pub fn count(&self, count: impl FnOnce(&mut BackendStats)) {
-        count(&mut self.pool.state.lock().records[self.grant.backend.slot].stats);
+        count(self.pool.state.lock().backends.stats_mut(self.slot()));
+    }
+
+    /// Whether [`Lease::rebalance`] would close it, after those that `survey` has counted.
+    pub fn is_misplaced(&self, key: &[u8], survey: &Survey, now: Time) -> bool {
+        self.pool.change(now, |state| state.is_misplaced(key, self.slot(), survey, now))
+    }
+
+    /// On [`Move::Close`], the client is expected on the better backend.
+    pub fn rebalance(&self, key: &[u8], now: Time) -> Move {
+        self.pool.change(now, |state| state.rebalance(key, self.slot(), now))
     }
 
     /// Gives the room back. `Ok` if the client may try again.

@@ -1,21 +1,24 @@
-//! Clients that wait for room, in order of arrival, whichever worker they are on.
+//! Clients that wait for room, in order of arrival, whichever worker they are on. Who is served
+//! when is decided in `choose/waiting.rs`.
 
-pub mod budget;
+mod budget;
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::task::Waker;
 
-use super::backends::group::Part;
-use super::backends::handle::Slot;
+pub use budget::RetryBudget;
+
 use super::client::{Client, Hashes, Request};
 use super::grant::{Grant, Unavailable};
 use crate::clock::Time;
+use crate::config;
 
+/// A waiter's rank in the queue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Place {
     arrived: Time,
-    /// Tells apart those that came together.
+    /// Tells apart those that came at the same moment.
     serial: u64,
 }
 
@@ -27,26 +30,21 @@ pub struct Waiter {
 }
 
 impl Waiter {
+    pub fn new(key: Option<&[u8]>, hashes: Hashes, client: &Client, waker: Waker) -> Self {
+        Self { key: key.map(Box::from), hashes, client: client.clone(), waker }
+    }
+
     pub fn request(&self) -> Request<'_> {
         self.client.request(self.key.as_deref(), self.hashes)
     }
 }
 
-/// A waiter whose wait is over, and whose worker has yet to hear of it.
+/// A waiter whose wait is over, and whose worker has yet to fetch the outcome.
 pub struct Served {
     pub waiter: Waiter,
     pub outcome: Result<Grant, Unavailable>,
     /// When the granted backend's `connect_rate` will have paid for it.
     pub paid_at: Time,
-}
-
-/// What has happened since the queue was last looked through, that may end a wait.
-#[derive(Default)]
-pub struct News {
-    /// These backends have come to have room.
-    pub opened: Vec<Slot>,
-    /// Waiters may now have other backends to choose among, or none.
-    pub is_general: bool,
 }
 
 #[derive(Default)]
@@ -55,23 +53,58 @@ pub struct Queue {
     /// How many of them a backend has failed. All the others have the same backends to wait for.
     retrying: usize,
     /// Room goes straight to a waiter and is held here, so that no newcomer can snatch it.
-    pub served: BTreeMap<Place, Served>,
-    pub news: News,
+    served: BTreeMap<Place, Served>,
+    /// Something other than a backend has changed, so every waiter must be looked at again.
+    needs_review: bool,
     /// When the waiters that every backend has failed start again.
-    pub next_round_at: Option<Time>,
+    next_round_at: Option<Time>,
     /// To be woken once the pool's lock is let go.
-    pub wakers: Vec<Waker>,
+    wakers: Vec<Waker>,
     serial: u64,
+    /// How many clients have had to wait.
+    total: u64,
 }
 
 impl Queue {
-    #[inline]
     pub fn len(&self) -> usize {
         self.waiting.len()
     }
 
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    pub fn total(&self) -> u64 {
+        self.total
+    }
+
+    pub fn restore_total(&mut self, total: u64) {
+        self.total = total;
+    }
+
     pub fn has_any_retrying(&self) -> bool {
         self.retrying > 0
+    }
+
+    /// Decides whether a client that has found every backend full may wait. Returns until when.
+    pub fn admit(
+        &mut self,
+        client: &mut Client,
+        settings: &config::Pool,
+        now: Time,
+    ) -> Result<Time, Unavailable> {
+        let rule = settings.queue.as_ref().ok_or(Unavailable::QueueFull)?;
+        let deadline = client.start_waiting(rule, now);
+        if now >= deadline {
+            return Err(Unavailable::QueueTimeout);
+        }
+        if self.len() >= rule.size.0 as usize {
+            return Err(Unavailable::QueueFull);
+        }
+        self.total += u64::from(!client.has_queued);
+        client.has_queued = true;
+        Ok(deadline)
     }
 
     pub fn join(&mut self, waiter: Waiter) -> Place {
@@ -80,11 +113,11 @@ impl Queue {
             self.next_round_at = self.next_round_at.max(Some(waiter.client.next_round_at));
         }
         let place = Place { arrived: waiter.client.arrived, serial: self.serial };
-        self.put(place, waiter);
+        self.put_back(place, waiter);
         place
     }
 
-    pub fn put(&mut self, place: Place, waiter: Waiter) {
+    pub fn put_back(&mut self, place: Place, waiter: Waiter) {
         self.retrying += usize::from(waiter.client.is_retrying);
         self.waiting.insert(place, waiter);
     }
@@ -100,22 +133,41 @@ impl Queue {
         self.waiting.range((place.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))
     }
 
-    /// Takes note of a change to one backend.
-    #[inline]
-    pub fn note(&mut self, slot: Slot, old: Option<Part>, new: Option<Part>) {
-        if self.waiting.is_empty() {
-            return;
-        }
-        let has_room = |part: Option<Part>| part.is_some_and(|part| part.has_room);
-        if old.map(|part| part.share) != new.map(|part| part.share) {
-            self.news.is_general = true;
-        } else if has_room(new) && !has_room(old) {
-            self.news.opened.push(slot);
-        }
+    /// Holds the outcome for a waiter that has been taken out, and has its worker woken.
+    pub fn serve(&mut self, place: Place, served: Served) {
+        self.wakers.push(served.waiter.waker.clone());
+        self.served.insert(place, served);
+    }
+
+    pub fn served(&self) -> impl Iterator<Item = &Served> {
+        self.served.values()
+    }
+
+    pub fn take_served(&mut self, place: Place) -> Option<Served> {
+        self.served.remove(&place)
     }
 
     #[inline]
-    pub fn has_news(&self) -> bool {
-        self.news.is_general || !self.news.opened.is_empty()
+    pub fn take_wakers(&mut self) -> Vec<Waker> {
+        std::mem::take(&mut self.wakers)
+    }
+
+    pub fn request_review(&mut self) {
+        self.needs_review = true;
+    }
+
+    #[inline]
+    pub fn take_review_request(&mut self) -> bool {
+        std::mem::take(&mut self.needs_review)
+    }
+
+    #[inline]
+    pub fn catch_up(&mut self, now: Time) {
+        self.needs_review |= self.next_round_at.take_if(|at| *at <= now).is_some();
+    }
+
+    #[inline]
+    pub fn next_timer(&self) -> Time {
+        self.next_round_at.unwrap_or(Time::NEVER)
     }
 }

@@ -1,5 +1,5 @@
 //! A seeded simulation of one pool, with no sockets and a clock of its own. After every step, the
-//! pool is held to a plain model of what the manual reservations.
+//! pool is held to a plain model of what the manual promises.
 //!
 //! ```sh
 //! SIMULATION_STEPS=10000000 SIMULATION_SEED=7 cargo test --release --lib simulation

@@ -4,8 +4,6 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::client::{Hashes, Home};
-use super::sticky::table::Digest;
 use super::tier::{PerTier, Tier};
 use crate::config::{self, Backend, Host};
 use crate::placement::Layout;
@@ -14,7 +12,7 @@ static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
 #[derive(Clone)]
 pub struct PoolSpec {
-    /// Shared only with its clones.
+    /// Tells a choice whether a reload has come since its key was hashed.
     pub(super) id: u64,
     pub settings: Arc<config::Pool>,
     /// `None` if the algorithm does not hash.
@@ -22,7 +20,7 @@ pub struct PoolSpec {
     pub(super) entries: Arc<Entries>,
 }
 
-/// Ways to find entries, which are told by their place in the pool's `backends`.
+/// Ways to find entries, which are identified by their index in the pool's `backends`.
 #[derive(Default)]
 pub struct Entries {
     pub by_name: HashMap<Arc<str>, usize>,
@@ -40,8 +38,8 @@ pub struct Difference {
     /// The entries that are new or have been edited.
     pub changed: Vec<usize>,
     pub removed: Vec<Arc<str>>,
-    /// The backends' weights or their number, or the algorithm.
-    pub changes_turns: bool,
+    /// The backends' weights, their number or the algorithm have changed.
+    pub resets_balancers: bool,
 }
 
 impl PoolSpec {
@@ -82,18 +80,6 @@ impl PoolSpec {
         self.layouts[Tier::Primary].as_ref()
     }
 
-    /// All the work on a key that needs no lock.
-    #[inline]
-    pub(super) fn hash(&self, key: Option<&[u8]>) -> Hashes {
-        let placing_key = self.settings.algorithm.placing_key(key);
-        let home = self.layout().zip(placing_key).and_then(|(layout, key)| {
-            let spot = layout.locate(key);
-            let member = layout.find(spot, |_| true)?;
-            Some(Home { spec: self.id, position: spot.at, member })
-        });
-        Hashes { digest: self.settings.sticky.and(key).map(Digest::of), home }
-    }
-
     pub(super) fn entry(&self, name: &str) -> Option<&Backend> {
         self.entries.by_name.get(name).map(|&index| &self.settings.backends[index])
     }
@@ -101,12 +87,13 @@ impl PoolSpec {
     pub(super) fn since(&self, old: &Self) -> Difference {
         let mut difference = Difference {
             kept: PerTier::new(|tier| vec![None; self.entries.tier_sizes[tier]]),
-            changes_turns: self.settings.algorithm != old.settings.algorithm,
+            resets_balancers: self.settings.algorithm != old.settings.algorithm,
             ..Difference::default()
         };
         for (index, entry) in self.settings.backends.iter().enumerate() {
             let before = old.entry(entry.name());
-            difference.changes_turns |= before.is_none_or(|before| before.weight != entry.weight);
+            difference.resets_balancers |=
+                before.is_none_or(|before| before.weight != entry.weight);
             if before != Some(entry) {
                 difference.changed.push(index);
                 continue;
@@ -120,7 +107,7 @@ impl PoolSpec {
         }
         let old_names = old.settings.backends.iter().map(Backend::name);
         difference.removed = old_names.filter(|name| self.entry(name).is_none()).cloned().collect();
-        difference.changes_turns |= !difference.removed.is_empty();
+        difference.resets_balancers |= !difference.removed.is_empty();
         difference
     }
 }

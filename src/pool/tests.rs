@@ -5,8 +5,6 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use super::backends::label::Label;
-use super::sticky::table::{Digest, MAX_KEYS, Sticky};
 use super::{
     Acquired, Action, Answer, BackendState, Cause, Client, Failure, Lease, Pool, PoolSpec, Ticket,
     Unavailable, Why,
@@ -14,7 +12,7 @@ use super::{
 use crate::clock::Time;
 use crate::config::{Config, Source};
 
-fn at(seconds: f64) -> Time {
+pub fn at(seconds: f64) -> Time {
     Time(1 << 62) + Duration::from_secs_f64(seconds)
 }
 
@@ -361,28 +359,6 @@ fn each_choice_says_why() {
 }
 
 #[test]
-fn a_full_route_table_forgets_the_key_that_has_been_idle_longest() {
-    let (mut table, label, hour) = (Sticky::default(), Label::new("a"), Duration::from_secs(3600));
-    let key = |number: usize| Digest::of(&number.to_le_bytes());
-    let connect = |table: &mut Sticky, number, now| {
-        table.hold(key(number), 0);
-        table.set_route(key(number), &label, at(now));
-        table.route(key(number), hour, at(now)).is_some()
-    };
-    assert!((0..MAX_KEYS).all(|number| connect(&mut table, number, 0.0)));
-    assert!(!connect(&mut table, MAX_KEYS, 0.0), "keys in use are never forgotten");
-
-    table.release(key(7), 0, at(1.0));
-    table.release(key(3), 0, at(2.0));
-    assert!(connect(&mut table, MAX_KEYS, 3.0));
-    assert_eq!(
-        [7, 3].map(|number| table.route(key(number), hour, at(3.0)).is_some()),
-        [false, true]
-    );
-    assert_eq!(table.len(), MAX_KEYS);
-}
-
-#[test]
 fn a_sticky_key_moves_only_to_a_backend_that_answers() {
     let pool = pool("a b", "sticky: 1h, eject: off");
     let key = pool.keys_of("a").swap_remove(0);
@@ -418,7 +394,7 @@ fn a_change_to_one_backend_touches_no_other() {
     let pool = Pool::new("p".into(), with_host(&format!("named a {others}")), Vec::new(), at(0.0));
     // Any edit of a record sets this right again.
     let mark = Time(1);
-    for (_, record) in &mut pool.state.lock().records {
+    for (_, record) in pool.state.lock().backends.records_mut() {
         if others.contains(&*record.name) {
             record.deadline = mark;
         }
@@ -437,6 +413,6 @@ fn a_change_to_one_backend_touches_no_other() {
     pool.run_timers(at(100.0));
 
     let state = pool.state.lock();
-    assert_eq!(state.records.iter().filter(|(_, record)| record.deadline == mark).count(), 5);
-    assert_eq!(state.members, 8);
+    assert_eq!(state.backends.records().filter(|record| record.deadline == mark).count(), 5);
+    assert_eq!(state.backends.member_count(), 8);
 }

@@ -6,13 +6,11 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::Pool;
-use super::backends::handle::BackendStats;
-use super::backends::machine::{Admin, Health};
-use super::backends::record::Record;
-use super::members::drains::Target;
-use super::members::reconcile::WEIGHT_SCALE;
-use super::state::{PoolStats, State};
-use super::tier::{Addresses, Tier};
+use super::backends::{Admin, BackendStats, Health, Record};
+use super::members::{Addresses, Target, WEIGHT_SCALE};
+use super::spec::PoolSpec;
+use super::state::State;
+use super::tier::Tier;
 use crate::clock::Time;
 use crate::config::Endpoint;
 use crate::placement::{Algorithm, Layout};
@@ -33,6 +31,20 @@ pub struct PoolView {
     /// Why the last look-up failed, by entry. An entry may still have its earlier addresses.
     pub name_errors: BTreeMap<Arc<str>, Arc<str>>,
     pub backends: BTreeMap<Arc<str>, BackendView>,
+}
+
+#[derive(Clone, Copy, Serialize)]
+pub struct PoolStats {
+    /// Clients that have had to wait.
+    pub queued: u64,
+    pub retries_denied: u64,
+}
+
+/// How far a drain has come.
+pub struct DrainProgress {
+    pub connections: u32,
+    /// None of its backends takes clients.
+    pub is_closed: bool,
 }
 
 #[derive(Serialize)]
@@ -82,74 +94,84 @@ impl Pool {
     /// The backends that a drain would be about, by name.
     pub fn view_of(&self, target: &Target) -> BTreeMap<Arc<str>, BackendView> {
         let state = self.state.lock();
-        let members = state.records_in(target).filter(|record| !record.is_removed());
+        let members = target.records(&state.backends).filter(|record| !record.is_removed());
         members.map(|record| state.view(record)).collect()
+    }
+
+    pub fn drain_progress(&self, target: &Target) -> DrainProgress {
+        let state = self.state.lock();
+        let mut progress = DrainProgress { connections: 0, is_closed: true };
+        for record in target.records(&state.backends) {
+            progress.connections += record.active;
+            progress.is_closed &= record.share.is_none();
+        }
+        progress
     }
 
     /// The name of the backend that a new client with this key would get, load aside.
     pub fn route(&self, key: &[u8], now: Time) -> Option<Arc<str>> {
         let state = self.state.lock();
-        state.route(key, now).map(|slot| state.records[slot].name.clone())
+        state.route(key, now).map(|slot| state.backends[slot].name.clone())
     }
 
     /// The layout of the primaries, and which of its members serve now.
     pub fn live_layout(&self) -> Option<(Arc<Layout>, Vec<bool>)> {
         let state = self.state.lock();
-        let order = &state.orders[Tier::Primary];
+        let order = state.members.order(Tier::Primary);
         let serves =
-            |entry: &Addresses| entry.slots().iter().any(|&slot| state.records[slot].serves());
+            |entry: &Addresses| entry.slots().iter().any(|&slot| state.backends[slot].serves());
         Some((order.layout.clone()?, order.entries.iter().map(serves).collect()))
     }
 
     pub fn connections(&self) -> u32 {
-        self.state.lock().active
+        self.state.lock().backends.connections()
     }
 
     /// How many backends take clients.
     pub fn serving(&self) -> usize {
-        self.state.lock().groups.serving()
+        self.state.lock().backends.groups().serving()
     }
 
     pub fn member_count(&self) -> usize {
-        self.state.lock().members
+        self.state.lock().backends.member_count()
     }
 
     /// Whether the file and the operator let any backend have clients, healthy or not.
     pub fn has_open_backends(&self) -> bool {
-        self.state.lock().groups.enabled() > 0
+        self.state.lock().backends.groups().enabled() > 0
     }
 
     /// Whether a backend that was added is still waiting for its first check.
     pub fn has_pending(&self) -> bool {
-        self.state.lock().groups.unchecked() > 0
+        self.state.lock().backends.groups().unchecked() > 0
     }
 }
 
 impl State {
     /// All but the backends.
     fn summary(&self) -> PoolView {
-        let settings = &self.spec.settings;
+        let PoolSpec { settings, entries, .. } = self.members.spec();
         let mut view = PoolView {
             algorithm: settings.algorithm,
-            removed: self.is_retired,
-            active: self.active,
+            removed: self.members.is_retired(),
+            active: self.backends.connections(),
             queue: self.queue.len(),
-            sticky_keys: self.sticky.len(),
-            stats: self.stats,
+            sticky_keys: self.sticky.table().len(),
+            stats: PoolStats { queued: self.queue.total(), retries_denied: self.budget.denied() },
             unresolved: Vec::new(),
             name_errors: BTreeMap::new(),
             backends: BTreeMap::new(),
         };
-        for (host, entries) in &self.spec.entries.by_host {
-            let names = entries.iter().map(|&index| settings.backends[index].name().clone());
-            if self.answers.get(host).is_none_or(Vec::is_empty) {
+        for (host, indexes) in &entries.by_host {
+            let names = indexes.iter().map(|&index| settings.backends[index].name().clone());
+            if self.members.answers(host).is_empty() {
                 view.unresolved.extend(names.clone());
             }
-            if let Some(error) = self.name_errors.get(host) {
+            if let Some(error) = self.members.name_error(host) {
                 view.name_errors.extend(names.map(|name| (name, error.clone())));
             }
         }
-        view.unresolved.sort_by_key(|name| self.spec.entries.by_name[name]);
+        view.unresolved.sort_by_key(|name| entries.by_name[name]);
         view
     }
 
@@ -157,7 +179,7 @@ impl State {
         let machine = &record.machine;
         let given = |reason: &str| Some(reason.into());
         let (state, reason) = match (machine.admin(), machine.health()) {
-            _ if self.is_retired => (BackendState::Draining, given("removed")),
+            _ if self.members.is_retired() => (BackendState::Draining, given("removed")),
             (Admin::Removed | Admin::Retired, _) => (BackendState::Draining, given("removed")),
             (Admin::Drained, _) => (BackendState::Draining, given("by the operator")),
             (Admin::Disabled, _) => (BackendState::Down, given("`down: true` in the file")),
@@ -170,14 +192,15 @@ impl State {
             }
         };
         let serving = record.share.filter(|share| share.serves());
-        let bound = self.spec.settings.bound().zip(serving).map(|(bound, share)| {
-            let total_weight = self.groups[share.group].bound_weight(share.keys, record.weight);
-            bound.limit(self.active, record.weight, total_weight)
+        let bound = self.backends.settings().bound().zip(serving).map(|(bound, share)| {
+            let total_weight =
+                self.backends.groups()[share.group].bound_weight(share.keys, record.weight);
+            bound.limit(self.backends.connections(), record.weight, total_weight)
         });
         let is_member = !record.is_removed();
         // A removed backend may have left its name to one at another address, removed in turn or not.
         let namesakes =
-            || self.records_of(&record.backend.entry).filter(|it| it.name == record.name);
+            || self.backends.records_of(&record.backend.entry).filter(|it| it.name == record.name);
         let name = match !is_member && namesakes().count() > 1 {
             true => format!("{}@{}", record.name, record.backend.address).into(),
             false => record.name.clone(),

@@ -7,7 +7,7 @@ use super::machine::Health;
 use crate::placement::Balancer;
 use crate::pool::tier::{PerTier, Tier};
 
-/// A later class is a last resort.
+/// How fit a backend is. Clients go to a later class only as a last resort, when no backend serves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
     Usable,
@@ -46,7 +46,7 @@ pub enum Keys {
     All,
     /// It is in its slow start.
     Growing,
-    /// It waits for its trial.
+    /// It was ejected, and takes one client as a trial.
     One,
 }
 
@@ -81,9 +81,9 @@ pub struct Totals {
     /// Of the backends that take all their keys.
     pub settled_weight: u64,
     pub starting_weight: u64,
-    /// Of those with room. It is made for the first client that is not placed by a key, so that
-    /// other pools pay nothing for it.
-    pub balancer: Option<Box<Balancer>>,
+    /// Chooses among those with room, by turn or by load. It is made for the first client that is
+    /// not placed by a key, so that other pools pay nothing for it.
+    pub(super) balancer: Option<Box<Balancer>>,
 }
 
 impl Totals {
@@ -168,8 +168,7 @@ impl Groups {
         self.count(Class::Unchecked, |totals| totals.backends)
     }
 
-    /// Turns that were earned under other weights mean nothing.
-    pub fn forget_turns(&mut self) {
+    pub fn reset_balancers(&mut self) {
         for tiers in &mut self.0 {
             for tier in Tier::BOTH {
                 tiers[tier].balancer = None;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use crate::config::Endpoint;
 use crate::traffic::Traffic;
@@ -23,17 +23,28 @@ pub struct Backend {
     pub address: Endpoint,
     pub traffic: Traffic,
     /// Another backend may have it once this one has been forgotten.
-    pub(in crate::pool) slot: Slot,
-    /// Goes up when all its connections are to be closed.
+    slot: Slot,
+    /// Goes up when all its connections are to be closed. Each lease remembers the value that it
+    /// began with, so a worker can tell without the lock.
     epoch: AtomicU32,
     /// Whether it is down or ejected.
     is_out: AtomicBool,
 }
 
 impl Backend {
-    pub(in crate::pool) fn new(entry: Arc<str>, address: Endpoint, slot: Slot) -> Arc<Self> {
+    pub(super) fn new(entry: Arc<str>, address: Endpoint, slot: Slot) -> Arc<Self> {
         let traffic = Traffic::default();
         Arc::new(Self { entry, address, traffic, slot, epoch: 0.into(), is_out: false.into() })
+    }
+
+    /// One that has no record any more, and so is never chosen.
+    pub(in crate::pool) fn forgotten(entry: Arc<str>, address: Endpoint) -> Arc<Self> {
+        Self::new(entry, address, Slot::MAX)
+    }
+
+    #[inline]
+    pub(in crate::pool) fn slot(&self) -> Slot {
+        self.slot
     }
 
     #[inline]
@@ -41,7 +52,7 @@ impl Backend {
         self.is_out.load(Relaxed)
     }
 
-    pub(in crate::pool) fn set_out(&self, is_out: bool) {
+    pub(super) fn set_out(&self, is_out: bool) {
         self.is_out.store(is_out, Relaxed);
     }
 
@@ -49,26 +60,24 @@ impl Backend {
         self.epoch.load(Relaxed)
     }
 
-    pub(in crate::pool) fn set_epoch(&self, epoch: u32) {
+    pub(super) fn set_epoch(&self, epoch: u32) {
         self.epoch.store(epoch, Relaxed);
     }
 
-    pub(in crate::pool) fn evict(&self) {
+    pub(super) fn evict(&self) {
         self.epoch.fetch_add(1, Relaxed);
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct BackendStats {
     pub connections: u64,
     /// Clients whose home it is, and who went elsewhere because of its load.
     pub spills: u64,
     pub connect_failures: u64,
     /// Connections that it ended without a byte, as a server does that turns clients away.
-    #[serde(default)]
     pub empty_closes: u64,
     /// Connections that ended otherwise, with bytes to it and none from it, as on a frozen server.
-    #[serde(default)]
     pub unanswered: u64,
     pub check_failures: u64,
     pub ejections: u64,

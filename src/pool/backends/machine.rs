@@ -1,11 +1,9 @@
 //! A backend's state, and every way in which it changes. `docs/health.md` draws it as a table.
 
-mod saved;
+mod save;
 
 use std::sync::Arc;
 use std::time::Duration;
-
-pub use saved::SavedMachine;
 
 use crate::clock::Time;
 use crate::config::{self, Eject};
@@ -45,8 +43,20 @@ pub enum Admin {
     Removed,
 }
 
+/// How a backend begins when it joins the pool.
+#[derive(Clone, Copy, Debug)]
+pub enum Start<'a> {
+    /// It counts as up until its first check says otherwise.
+    Trusted,
+    /// It must pass a check, and go through the slow start, if the pool has those.
+    Added,
+    /// It is the new address of a backend that was in this state.
+    InPlaceOf(&'a Machine),
+}
+
 #[derive(Clone, Copy, Debug)]
 pub enum Event<'a> {
+    Joined(Start<'a>),
     CheckPassed,
     CheckFailed {
         reason: &'a str,
@@ -91,11 +101,11 @@ pub struct Machine {
     /// Why it is down or ejected.
     reason: Option<Arc<str>>,
 
-    /// Until it has been, one failed check is enough to take it down.
+    /// Until its first check is back, one failure is enough to take it down.
     is_checked: bool,
     /// It has yet to be up for the first time.
     is_unproven: bool,
-    /// Results in a row that speak against its health.
+    /// Failed checks in a row while it is not down, or passed ones while it is.
     streak: u32,
 
     /// Failed connects in a row.
@@ -127,8 +137,7 @@ impl Admin {
 }
 
 impl Machine {
-    /// A backend that counts as up until its first check says otherwise.
-    pub fn trusted() -> Self {
+    fn trusted() -> Self {
         Self {
             health: Health::Up,
             admin: Admin::Enabled,
@@ -146,12 +155,11 @@ impl Machine {
     }
 
     /// A backend that is not a member.
-    pub fn absent() -> Self {
+    pub(super) fn absent() -> Self {
         Self { admin: Admin::Removed, ..Self::trusted() }
     }
 
-    /// A backend that joins a running pool.
-    pub fn added(rules: &config::Pool, now: Time) -> Self {
+    fn added(rules: &config::Pool, now: Time) -> Self {
         let mut machine = Self { is_unproven: true, ..Self::trusted() };
         match *rules.health_check {
             Some(_) => machine.health = Health::Unchecked,
@@ -161,7 +169,7 @@ impl Machine {
     }
 
     /// The same backend at another address. It keeps its keys, or must earn them as it had to.
-    pub fn moved(&self, rules: &config::Pool, now: Time) -> Self {
+    fn moved(&self, rules: &config::Pool, now: Time) -> Self {
         match self.health {
             Health::Up | Health::SlowStart { .. } if !rules.starts_down() => {
                 Self { health: self.health, ..Self::trusted() }
@@ -177,8 +185,13 @@ impl Machine {
         }
     }
 
-    /// For a backend that joins again. A client of one of its earlier trials may still be about.
-    pub fn start_over_as(&mut self, fresh: Self) {
+    fn join(&mut self, start: Start, rules: &config::Pool, now: Time) {
+        let fresh = match start {
+            Start::Trusted => Self::trusted(),
+            Start::Added => Self::added(rules, now),
+            Start::InPlaceOf(predecessor) => predecessor.moved(rules, now),
+        };
+        // If it has been a member before, a client of one of its trials may still be about.
         *self = Self { trial: self.trial, ..fresh };
     }
 
@@ -209,7 +222,7 @@ impl Machine {
         }
     }
 
-    /// Whether its checks keep even a last resort from it.
+    /// Under `start: down`, a backend that has never passed a check is not even a last resort.
     pub fn is_barred(&self, rules: &config::Pool) -> bool {
         self.is_unproven && self.health == Health::Down && rules.starts_down()
     }
@@ -235,7 +248,12 @@ impl Machine {
         of_health.into_iter().chain(of_drain).min_by_key(|(at, _)| *at)
     }
 
-    pub fn handle(&mut self, event: Event, rules: &config::Pool, now: Time) -> Option<Notice> {
+    pub(super) fn handle(
+        &mut self,
+        event: Event,
+        rules: &config::Pool,
+        now: Time,
+    ) -> Option<Notice> {
         match (event, self.health) {
             (Event::CheckPassed, _) => return self.check_passed(rules, now),
             (Event::CheckFailed { reason }, _) => return self.check_failed(reason, rules),
@@ -258,6 +276,7 @@ impl Machine {
             }
             (Event::SlowStartEnded, Health::SlowStart { .. }) => self.health = Health::Up,
 
+            (Event::Joined(start), _) => self.join(start, rules, now),
             (Event::Set(admin), _) => self.set(admin, rules, now),
             (Event::RulesChanged, _) => self.follow(rules, now),
             (Event::DrainTimedOut, _) => {

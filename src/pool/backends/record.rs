@@ -11,7 +11,16 @@ use crate::config::{self, Rate};
 use crate::pool::meter::Meter;
 use crate::pool::tier::Tier;
 
-/// Only [`crate::pool::state::State::edit`] changes the machine, the tier, the weight or the caps.
+/// What the file says of one backend.
+#[derive(Clone, Copy)]
+pub struct Terms {
+    pub tier: Tier,
+    pub weight: u64,
+    pub cap: u32,
+    pub rate: Option<Rate>,
+}
+
+/// The fields are public only to be read: [`super::Backends`] lends out no mutable record.
 /// What a choice reads comes first, in one cache line.
 #[repr(C, align(64))]
 pub struct Record {
@@ -43,7 +52,7 @@ pub struct Record {
 
 impl Record {
     /// A record that counts in no group yet.
-    pub fn new(backend: Arc<Backend>, machine: Machine) -> Self {
+    pub(super) fn new(backend: Arc<Backend>, machine: Machine) -> Self {
         Self {
             active: 0,
             cap: u32::MAX,
@@ -64,7 +73,8 @@ impl Record {
         }
     }
 
-    pub fn assess(&self, rules: &config::Pool) -> Option<Share> {
+    /// Which group it belongs in now, if any.
+    pub(super) fn assess(&self, rules: &config::Pool) -> Option<Share> {
         let class = match self.machine.health() {
             Health::Up | Health::SlowStart { .. } | Health::TrialDue => Class::Usable,
             Health::Unchecked => Class::Unchecked,
@@ -81,7 +91,7 @@ impl Record {
     }
 
     #[inline]
-    pub fn part(&self) -> Option<Part> {
+    pub(super) fn part(&self) -> Option<Part> {
         Some(Part { share: self.share?, weight: self.weight, has_room: self.has_room() })
     }
 

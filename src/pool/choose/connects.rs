@@ -3,18 +3,16 @@
 use std::time::Duration;
 
 use crate::clock::Time;
-use crate::pool::backends::group::Class;
-use crate::pool::backends::machine::Event;
+use crate::pool::backends::{Class, Event};
 use crate::pool::client::{Attempt, Client};
 use crate::pool::grant::{Grant, Unavailable};
 use crate::pool::state::State;
-use crate::pool::sticky::stamp::Origin;
 
 /// Clients that every backend has failed start again together, this often. So the queue is looked
 /// through once for all of them.
 const ROUND_NANOSECONDS: u64 = 250_000_000;
 
-/// Before a busy backend is tried again. Some connects fail in no time, and must not spin.
+/// The wait before a busy backend is tried again. Some connects fail in no time, and must not spin.
 const BUSY_PAUSE: Duration = Duration::from_millis(20);
 
 /// A connect that did not work.
@@ -27,7 +25,7 @@ pub struct Failure<'a> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
-    /// Or there is no way to it.
+    /// The backend refused the connection, or there is no route to it.
     Refused,
     TimedOut,
     /// Its backlog stayed full, or this process stayed short of descriptors.
@@ -39,26 +37,21 @@ pub enum Cause {
 
 impl State {
     pub fn connected(&mut self, grant: &mut Grant, took: Duration, now: Time) {
-        let slot = grant.backend.slot;
-        let record = &mut self.records[slot];
-        record.stats.count_connection(took);
-        record.connected_at = record.connected_at.max(now);
-        if !record.machine.is_untroubled() {
-            self.handle(slot, Event::Connected, now);
-        }
+        let slot = grant.backend.slot();
+        self.backends.connected(slot, took, now);
         grant.trial = None;
         if std::mem::take(&mut grant.moves_route)
             && let Some(key) = grant.route
         {
-            self.set_route(key, slot, Origin::Moved, now);
+            self.move_route(key, slot, now);
         }
     }
 
     pub fn connected_without_proof(&mut self, grant: &mut Grant, now: Time) {
-        let slot = grant.backend.slot;
-        self.records[slot].stats.count_connection(Duration::ZERO);
+        let slot = grant.backend.slot();
+        self.backends.stats_mut(slot).count_connection(Duration::ZERO);
         if let Some(trial) = grant.trial.take() {
-            self.handle(slot, Event::TrialAbandoned(trial), now);
+            self.backends.handle(slot, Event::TrialAbandoned(trial), now);
         }
     }
 
@@ -71,16 +64,16 @@ impl State {
         now: Time,
     ) -> Result<(), Unavailable> {
         let Failure { cause, reason, dialed_at } = failure;
-        let slot = grant.backend.slot;
-        let record = &mut self.records[slot];
+        let slot = grant.backend.slot();
         let is_its_failure = matches!(cause, Cause::Refused | Cause::TimedOut);
-        record.stats.connect_failures += u64::from(is_its_failure);
+        self.backends.stats_mut(slot).connect_failures += u64::from(is_its_failure);
+        let record = &self.backends[slot];
         client.is_retrying = true;
 
         // A backend that has let others in meanwhile is not dead: its backlog is overflowing.
         let is_busy =
             matches!(cause, Cause::TimedOut | Cause::Busy) && record.connected_at > dialed_at;
-        if is_busy && let Some(queue) = &*self.spec.settings.queue {
+        if is_busy && let Some(queue) = &*self.backends.settings().queue {
             let deadline = client.start_waiting(queue, now);
             if now < deadline {
                 client.resumes_at = now + BUSY_PAUSE;
@@ -93,7 +86,7 @@ impl State {
         }
         client.tried.push(Attempt { backend: grant.backend.clone(), tier: record.tier });
         if is_its_failure && !is_busy {
-            self.handle(slot, Event::ConnectFailed { reason, trial: grant.trial }, now);
+            self.backends.handle(slot, Event::ConnectFailed { reason, trial: grant.trial }, now);
         }
 
         let next = self.group_for(&client.tried);
@@ -103,7 +96,7 @@ impl State {
         // A time-out may mean that all are overloaded, and a retry would add to that. Not so if
         // this backend is out by now and the next is not.
         let is_failover =
-            !self.records[slot].serves() && next.is_none_or(|it| it.class != Class::Down);
+            !self.backends[slot].serves() && next.is_none_or(|it| it.class != Class::Down);
         if cause == Cause::TimedOut && !is_failover {
             self.spend_retry(now)?;
         }
@@ -111,17 +104,18 @@ impl State {
     }
 
     fn spend_retry(&mut self, now: Time) -> Result<(), Unavailable> {
-        let Some(share) = *self.spec.settings.retry_budget else { return Ok(()) };
+        let Some(share) = *self.backends.settings().retry_budget else { return Ok(()) };
         if self.budget.spend(share.0, now) {
             return Ok(());
         }
-        self.stats.retries_denied += 1;
         Err(Unavailable::RetryBudget)
     }
 
-    /// A backend that is restarting refuses clients before anybody knows that it is down.
+    /// Every backend has failed the client. If the pool has clients wait for a backend, it tries
+    /// them all again in the next round, since a restarting backend refuses clients before any
+    /// check has noticed.
     fn start_again(&self, client: &mut Client, now: Time) -> Result<(), Unavailable> {
-        let queue = self.spec.settings.queue.as_ref().filter(|_| self.waits_for_a_backend());
+        let queue = self.backends.settings().queue.as_ref().filter(|_| self.waits_for_a_backend());
         let deadline = client.start_waiting(queue.ok_or(Unavailable::NoBackend)?, now);
         if now >= deadline {
             return Err(Unavailable::QueueTimeout);

@@ -1,56 +1,45 @@
 //! Whether a backend may take a given client.
 
-use slab::Slab;
-
 use crate::clock::Time;
 use crate::placement::{Bound, fraction};
-use crate::pool::backends::group::{Group, Keys, Totals};
-use crate::pool::backends::handle::Slot;
-use crate::pool::backends::machine::Health;
-use crate::pool::backends::record::Record;
+use crate::pool::backends::{Backends, Group, Health, Keys, Record, Slot, Totals};
 use crate::pool::client::Request;
-use crate::pool::state::State;
 
 /// What a backend must satisfy in one pass over a group.
 #[derive(Clone, Copy)]
 pub struct Filter<'a> {
-    records: &'a Slab<Record>,
+    backends: &'a Backends,
     group: Group,
     totals: &'a Totals,
     request: Request<'a>,
     /// What the client is placed by.
     pub key: Option<&'a [u8]>,
     bound: Option<Bound>,
-    /// Of the whole pool.
-    connections: u32,
     slow_start_seconds: Option<f64>,
     now: Time,
 }
 
-impl State {
+impl<'a> Filter<'a> {
     /// The strictest filter.
     #[inline]
-    pub fn filter<'a>(&'a self, group: Group, request: Request<'a>, now: Time) -> Filter<'a> {
-        let settings = &*self.spec.settings;
-        let totals = &self.groups[group];
+    pub fn new(backends: &'a Backends, group: Group, request: Request<'a>, now: Time) -> Self {
+        let settings = backends.settings();
+        let totals = &backends.groups()[group];
         // With no settled backend there is nowhere else for a key to stay meanwhile.
         let is_gradual = totals.settled_weight > 0 && totals.starting_weight > 0;
         let slow_start = settings.slow_start.filter(|_| is_gradual);
-        Filter {
-            records: &self.records,
+        Self {
+            backends,
             group,
             totals,
             request,
             key: settings.algorithm.placing_key(request.key),
             bound: settings.bound(),
-            connections: self.active,
             slow_start_seconds: slow_start.map(|span| span.0.as_secs_f64()),
             now,
         }
     }
-}
 
-impl Filter<'_> {
     /// This filter, and ever laxer ones.
     pub fn passes(self) -> impl Iterator<Item = Self> {
         std::iter::successors(Some(self), |filter| filter.relaxed())
@@ -70,16 +59,16 @@ impl Filter<'_> {
     /// Whether it could take the client, load aside.
     #[inline]
     pub fn is_candidate(&self, slot: Slot) -> bool {
-        let record = &self.records[slot];
+        let record = &self.backends[slot];
         record.group() == Some(self.group) && !self.request.has_tried(record)
     }
 
     #[inline(always)]
     pub fn accepts(&self, slot: Slot) -> bool {
-        let record = &self.records[slot];
+        let record = &self.backends[slot];
         self.is_candidate(slot)
             && record.has_room()
-            && self.is_within_bound(record, record.active, self.connections)
+            && self.is_within_bound(record, record.active, self.backends.connections())
             && self.has_taken_back_key(record)
     }
 
@@ -92,7 +81,8 @@ impl Filter<'_> {
         bound.admits(held, connections, record.weight, total_weight)
     }
 
-    /// Each key has a fixed moment in the slow start from which it is back, so it moves once.
+    /// A backend in its slow start takes its keys back one by one. Each key has a fixed moment for
+    /// that, so that it moves only once.
     #[inline]
     pub fn has_taken_back_key(&self, record: &Record) -> bool {
         let Some(span) = self.slow_start_seconds else { return true };

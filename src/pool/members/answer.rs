@@ -1,9 +1,7 @@
-//! What DNS has said.
+//! The addresses that discovery has found.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-
-use serde::{Deserialize, Serialize};
 
 use crate::config::Host;
 
@@ -11,7 +9,7 @@ use crate::config::Host;
 pub type Answers = Vec<(Host, Vec<Answer>)>;
 
 /// One address of a host name.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Answer {
     /// Its identity among the others: the IP address, or an SRV record's target and port.
     pub id: Arc<str>,

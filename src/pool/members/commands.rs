@@ -4,14 +4,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
-use super::drains::{Action, Drains, Rule, Scope};
+use super::drains::{Drains, Rule, Scope};
 use crate::clock::Time;
-use crate::pool::shared::StoreClock;
-use crate::pool::state::State;
+use crate::pool::store_clock::StoreClock;
 
-/// Of the entries that this instance does not have, it keeps no more commands.
+/// The commands that an instance keeps for entries which it does not have.
 const MAX_FOREIGN_COMMANDS: usize = 20_000;
 /// Each change to an entry plays all its commands again. Beyond this, the oldest that is for a
 /// part of the entry is forgotten.
@@ -25,22 +22,20 @@ pub struct SharedDrain {
     pub version: u64,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-struct Command {
-    rule: Rule,
-    version: u64,
+#[derive(Clone)]
+pub struct Command {
+    pub rule: Rule,
+    pub version: u64,
     /// When it was given here, until the store's clock has made a version of that.
-    given_at: Option<Time>,
+    pub given_at: Option<Time>,
 }
 
 /// For each entry, the last command for each scope, oldest first. An `enable` is kept too, or an
 /// instance that has missed it would bring the drain back.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Commands {
-    by_entry: BTreeMap<Arc<str>, Vec<Command>>,
-    #[serde(skip)]
+    pub(super) by_entry: BTreeMap<Arc<str>, Vec<Command>>,
     unsent: BTreeSet<Arc<str>>,
-    #[serde(skip)]
     for_other_entries: usize,
 }
 
@@ -82,10 +77,10 @@ impl Commands {
         !self.unsent.is_empty()
     }
 
-    /// An entry's commands go together, even if that makes more than `most`.
-    pub fn outgoing(&mut self, most: usize, clock: StoreClock) -> Vec<SharedDrain> {
+    /// An entry's commands go together, even if that makes more than `limit`.
+    pub fn outgoing(&mut self, limit: usize, clock: StoreClock) -> Vec<SharedDrain> {
         let mut drains = Vec::new();
-        while drains.len() < most
+        while drains.len() < limit
             && let Some(entry) = self.unsent.pop_first()
         {
             let commands = self.by_entry.entry(entry.clone()).or_default();
@@ -99,8 +94,8 @@ impl Commands {
         drains
     }
 
-    /// Returns whether that is news.
-    fn merge(&mut self, theirs: &SharedDrain, clock: StoreClock) -> bool {
+    /// Returns whether that changes the commands.
+    pub fn merge(&mut self, theirs: &SharedDrain, clock: StoreClock) -> bool {
         let commands = self.by_entry.entry(theirs.entry.clone()).or_default();
         assign_versions(commands, clock);
         if let Some(at) = commands.iter().position(|it| it.rule.scope == theirs.rule.scope) {
@@ -123,8 +118,16 @@ impl Commands {
         true
     }
 
-    fn has(&self, entry: &str, scope: &Scope) -> bool {
-        self.by_entry.get(entry).into_iter().flatten().any(|it| it.rule.scope == *scope)
+    /// Whether there is room for a command about an entry that this instance does not have.
+    pub fn admit_foreign(&mut self, drain: &SharedDrain) -> bool {
+        let is_known = self.rules_of(&drain.entry).any(|rule| rule.scope == drain.rule.scope);
+        let is_added = !is_known && self.for_other_entries < MAX_FOREIGN_COMMANDS;
+        self.for_other_entries += usize::from(is_added);
+        is_known || is_added
+    }
+
+    pub fn rules_of(&self, entry: &str) -> impl Iterator<Item = &Rule> + use<'_> {
+        self.by_entry.get(entry).into_iter().flatten().map(|command| &command.rule)
     }
 }
 
@@ -144,51 +147,5 @@ fn assign_versions(commands: &mut [Command], clock: StoreClock) {
             command.version = clock.version(at, command.version).max(before + 1);
         }
         before = command.version;
-    }
-}
-
-impl State {
-    pub(in crate::pool) fn merge_drains(
-        &mut self,
-        drains: &[SharedDrain],
-        clock: StoreClock,
-        now: Time,
-    ) {
-        if self.sharing.is_none() {
-            return;
-        }
-        let commands = &mut self.commands;
-        let mut changed = BTreeSet::new();
-        for drain in drains.iter().filter(|it| clock.is_credible(it.version)) {
-            // This instance may be the last to be given the entry.
-            let is_foreign = self.spec.entry(&drain.entry).is_none();
-            if is_foreign && !commands.has(&drain.entry, &drain.rule.scope) {
-                if commands.for_other_entries >= MAX_FOREIGN_COMMANDS {
-                    continue;
-                }
-                commands.for_other_entries += 1;
-            }
-            if commands.merge(drain, clock) {
-                changed.insert(&drain.entry);
-            }
-        }
-        for entry in changed {
-            self.play_commands(entry, now);
-        }
-    }
-
-    fn play_commands(&mut self, entry: &Arc<str>, now: Time) {
-        let members = self.members_of(entry);
-        let is_drained = |state: &Self, slot| state.drains.covers(&state.records[slot]);
-        let before: Vec<_> = members.iter().map(|&slot| is_drained(self, slot)).collect();
-        self.drains.replace(entry, self.commands.by_entry[entry].iter().map(|it| &it.rule));
-        for (slot, was_drained) in members.into_iter().zip(before) {
-            if is_drained(self, slot) == was_drained {
-                continue;
-            }
-            let action = if was_drained { Action::Enable } else { Action::Drain };
-            self.log_command(action, &self.records[slot].name, "store");
-            self.review_admin(slot, now);
-        }
     }
 }

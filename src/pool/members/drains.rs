@@ -5,27 +5,21 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tracing::info;
 
-use crate::clock::Time;
-use crate::config::{Address, Endpoint};
-use crate::pool::Pool;
-use crate::pool::backends::handle::Backend;
-use crate::pool::backends::record::Record;
-use crate::pool::state::State;
+use crate::config::Endpoint;
+use crate::pool::backends::{Backends, Record};
 
 /// Some or all of one entry's backends.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Target {
-    entry: Arc<str>,
-    scope: Scope,
-    typed: Arc<str>,
+    pub(super) entry: Arc<str>,
+    pub(super) scope: Scope,
+    pub(super) typed: Arc<str>,
     /// What to call it in a reply.
     pub name: Arc<str>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Scope {
     Entry,
     /// An address of a host name, or an SRV target at whatever addresses.
@@ -40,33 +34,34 @@ pub enum Action {
     Enable,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rule {
     pub scope: Scope,
     pub action: Action,
-    /// The same words must reach it again, though DNS may have dropped the backend.
+    /// What the operator called the backend. `enable` must find the rule by the same word, even
+    /// after DNS has dropped the backend.
     pub typed: Arc<str>,
 }
 
 /// For each entry, the operator's commands in order. The last that covers a backend holds.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Drains(BTreeMap<Arc<str>, Vec<Rule>>);
-
-/// How far a drain has come.
-pub struct DrainProgress {
-    pub connections: u32,
-    /// None of its backends takes clients.
-    pub is_closed: bool,
-}
+#[derive(Clone, Default)]
+pub struct Drains(pub(super) BTreeMap<Arc<str>, Vec<Rule>>);
 
 impl Target {
-    fn new(entry: Arc<str>, scope: Scope, typed: &str) -> Self {
+    pub(super) fn new(entry: Arc<str>, scope: Scope, typed: &str) -> Self {
         Self { entry, scope, typed: typed.into(), name: typed.into() }
+    }
+
+    pub(in crate::pool) fn records<'a>(
+        &self,
+        backends: &'a Backends,
+    ) -> impl Iterator<Item = &'a Record> {
+        backends.records_of(&self.entry).filter(|record| self.scope.covers(record))
     }
 }
 
 impl Scope {
-    fn covers(&self, record: &Record) -> bool {
+    pub(super) fn covers(&self, record: &Record) -> bool {
         match self {
             Self::Entry => true,
             // An SRV target with several addresses has `@` and the address after its label.
@@ -83,6 +78,11 @@ impl Drains {
     pub fn covers(&self, record: &Record) -> bool {
         let mut rules = self.0.get(&record.backend.entry).into_iter().flatten();
         rules.rfind(|rule| rule.scope.covers(record)).is_some_and(|it| it.action == Action::Drain)
+    }
+
+    /// Whether the entry as a whole is drained, though parts of it may have been enabled since.
+    pub fn has_whole(&self, entry: &str) -> bool {
+        self.0.get(entry).and_then(|rules| rules.first()).is_some_and(|it| it.scope == Scope::Entry)
     }
 
     /// Returns whether that changes anything.
@@ -134,7 +134,7 @@ impl Drains {
     }
 
     /// The drains that were given by this name or address, whether or not DNS still has it.
-    fn named(&self, typed: &str, address: Option<&Endpoint>) -> Vec<Target> {
+    pub fn named(&self, typed: &str, address: Option<&Endpoint>) -> Vec<Target> {
         let mut targets = Vec::new();
         for (entry, rules) in &self.0 {
             let is_named = |rule: &&Rule| match &rule.scope {
@@ -147,116 +147,5 @@ impl Drains {
             }
         }
         targets
-    }
-}
-
-impl Pool {
-    /// What an operator means by an entry's name, a backend's, or else an address. Several entries
-    /// may have one address.
-    pub fn find_targets(&self, typed: &str) -> Vec<Target> {
-        let parsed = typed.parse::<Address>().ok();
-        let address = parsed.as_ref().and_then(|address| address.endpoint());
-        let state = self.state.lock();
-        if let Some(target) = state.target_called(typed) {
-            return vec![target];
-        }
-        let label = Scope::Label(typed.into());
-        let mut targets = Vec::new();
-        for (_, record) in &state.records {
-            if label.covers(record) {
-                return vec![state.target_by_label(record, typed)];
-            }
-            if Some(&record.backend.address) == address {
-                targets.push(Target {
-                    entry: record.backend.entry.clone(),
-                    scope: Scope::Address(record.backend.address.clone()),
-                    typed: typed.into(),
-                    name: record.name.clone(),
-                });
-            }
-        }
-        for dormant in state.drains.named(typed, address) {
-            if !targets.iter().any(|it| it.entry == dormant.entry && it.scope == dormant.scope) {
-                targets.push(dormant);
-            }
-        }
-        targets
-    }
-
-    /// All at once, so that no waiter is moved from one of them to the next.
-    pub fn set_drain(&self, targets: &[Target], action: Action, now: Time) {
-        self.change(now, |state| {
-            for target in targets {
-                state.set_drain(target, action, now);
-            }
-        });
-    }
-
-    /// The entry that `target` is part of, if a drain of all of it still holds for its other
-    /// addresses, and for those to come.
-    pub fn drained_entry(&self, target: &Target) -> Option<Arc<str>> {
-        let state = self.state.lock();
-        let first = state.drains.0.get(&target.entry)?.first()?;
-        (first.scope == Scope::Entry).then(|| target.entry.clone())
-    }
-
-    pub fn drain_progress(&self, target: &Target) -> DrainProgress {
-        let state = self.state.lock();
-        let mut progress = DrainProgress { connections: 0, is_closed: true };
-        for record in state.records_in(target) {
-            progress.connections += record.active;
-            progress.is_closed &= record.share.is_none();
-        }
-        progress
-    }
-}
-
-impl State {
-    fn set_drain(&mut self, target: &Target, action: Action, now: Time) {
-        // Other instances may still have an entry that has left this one's file.
-        if self.spec.entry(&target.entry).is_none() && self.sharing.is_none() {
-            return;
-        }
-        // What changes nothing here may undo a command that this instance has not heard of.
-        let rule = Rule { scope: target.scope.clone(), action, typed: target.typed.clone() };
-        self.commands.give(&target.entry, rule, now);
-        if !self.drains.set(target, action) {
-            return;
-        }
-        self.log_command(action, &target.name, "operator");
-        for slot in self.members_of(&target.entry) {
-            self.review_admin(slot, now);
-        }
-    }
-
-    pub(in crate::pool) fn log_command(&self, action: Action, backend: &str, reason: &str) {
-        let pool = &*self.name;
-        match action {
-            Action::Drain => info!(pool, backend, reason, "backend draining"),
-            Action::Enable => info!(pool, backend, reason, "backend enabled"),
-        }
-    }
-
-    pub(in crate::pool) fn target_called(&self, typed: &str) -> Option<Target> {
-        if self.spec.entry(typed).is_some() || self.by_entry.contains_key(typed) {
-            return Some(Target::new(typed.into(), Scope::Entry, typed));
-        }
-        Some(self.target_by_label(&self.records[*self.by_name.get(typed)?], typed))
-    }
-
-    /// An SRV target is named for its own sake. Any other label stands for an address.
-    fn target_by_label(&self, record: &Record, typed: &str) -> Target {
-        let Backend { entry, address, .. } = &*record.backend;
-        let is_srv = self.spec.entry(entry).is_some_and(|entry| entry.address.is_srv());
-        let has_address = typed.strip_prefix(&**entry).is_some_and(|rest| rest.contains('@'));
-        let scope = match is_srv && !has_address {
-            true => Scope::Label(typed.into()),
-            false => Scope::Address(address.clone()),
-        };
-        Target::new(entry.clone(), scope, typed)
-    }
-
-    pub(in crate::pool) fn records_in(&self, target: &Target) -> impl Iterator<Item = &Record> {
-        self.records_of(&target.entry).filter(|record| target.scope.covers(record))
     }
 }

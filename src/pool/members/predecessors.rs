@@ -4,9 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use crate::config::Endpoint;
-use crate::pool::backends::handle::Slot;
-use crate::pool::backends::machine::{Health, Machine};
-use crate::pool::backends::record::Record;
+use crate::pool::backends::{Health, Machine, Record, Slot};
 
 #[derive(Default)]
 pub struct Predecessors {
@@ -26,9 +24,9 @@ impl Predecessors {
         let mut before = Self::default();
         for record in records {
             if stays(record) {
-                before.by_address.insert(record.backend.address.clone(), record.backend.slot);
+                before.by_address.insert(record.backend.address.clone(), record.backend.slot());
             } else if !record.is_removed() {
-                before.leaving.push(record.backend.slot);
+                before.leaving.push(record.backend.slot());
                 before.leaving_by_label.insert(record.label.text().clone(), record.machine.clone());
             }
         }

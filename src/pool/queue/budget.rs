@@ -2,31 +2,29 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use crate::clock::Time;
+use crate::pool::saved::SavedBudget;
 
 /// "Recent" is this window and the one before it.
 const WINDOW: Duration = Duration::from_secs(5);
 /// Retries that a quiet pool may make regardless.
 const ALLOWANCE: f64 = 10.0;
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Budget {
+#[derive(Default)]
+pub struct RetryBudget {
     window_start: Time,
     connections: Counts,
     retries: Counts,
+    denied: u64,
 }
 
-/// The hand-over has it as a pair.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-#[serde(from = "[u64; 2]", into = "[u64; 2]")]
+#[derive(Clone, Copy, Default)]
 struct Counts {
     this_window: u64,
     last_window: u64,
 }
 
-impl Budget {
+impl RetryBudget {
     #[inline]
     pub fn count_connection(&mut self, now: Time) {
         self.roll(now);
@@ -39,7 +37,24 @@ impl Budget {
         let is_affordable =
             self.retries.recent() + 1.0 <= ALLOWANCE + share * self.connections.recent();
         self.retries.this_window += u64::from(is_affordable);
+        self.denied += u64::from(!is_affordable);
         is_affordable
+    }
+
+    pub fn denied(&self) -> u64 {
+        self.denied
+    }
+
+    pub fn save(&self) -> SavedBudget {
+        let [connections, retries] =
+            [self.connections, self.retries].map(|it| [it.this_window, it.last_window]);
+        SavedBudget { window_start: self.window_start, connections, retries }
+    }
+
+    pub fn restore(saved: &SavedBudget, denied: u64) -> Self {
+        let [connections, retries] = [saved.connections, saved.retries]
+            .map(|[this_window, last_window]| Counts { this_window, last_window });
+        Self { window_start: saved.window_start, connections, retries, denied }
     }
 
     #[inline]
@@ -58,17 +73,5 @@ impl Budget {
 impl Counts {
     fn recent(self) -> f64 {
         (self.this_window + self.last_window) as f64
-    }
-}
-
-impl From<[u64; 2]> for Counts {
-    fn from([this_window, last_window]: [u64; 2]) -> Self {
-        Self { this_window, last_window }
-    }
-}
-
-impl From<Counts> for [u64; 2] {
-    fn from(counts: Counts) -> Self {
-        [counts.this_window, counts.last_window]
     }
 }

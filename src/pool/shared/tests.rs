@@ -259,5 +259,5 @@ fn drains_of_addresses_that_are_long_gone_crowd_out_no_new_one() {
 
 #[test]
 fn a_route_is_three_words_with_its_stamp() {
-    assert_eq!(size_of::<crate::pool::sticky::table::Route>(), 24);
+    assert_eq!(size_of::<crate::pool::sticky::Route>(), 24);
 }

@@ -1,4 +1,4 @@
-//! The reservations that are checked between steps, and at the end of a run.
+//! The promises that are checked between steps, and at the end of a run.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use super::model::{Backend, Checks, Ejection};
 use super::step::{KEYS, Step};
 use super::world::{Phase, World};
 use crate::pool::BackendState;
-use crate::pool::sticky::table::Digest;
+use crate::pool::sticky::Digest;
 
 /// The longest ejection and slow start that the simulation sets, and some checks.
 const RECOVERY: Duration = Duration::from_secs(32 * 10 + 30 + 30);
@@ -39,7 +39,7 @@ impl World {
             let seeker = connection.seeker.clone();
 
             let state = self.pool.state.lock();
-            let mut served = state.queue.served.values();
+            let mut served = state.queue.served();
             let served = served.find(|it| it.waiter.client.arrived.0 == u64::from(number));
             match &served.context("a waiter was woken for nothing")?.outcome {
                 Ok(grant) => self.model.grant(number, &seeker, self.id_of(&grant.backend)?)?,
@@ -86,8 +86,9 @@ impl World {
         }
         for key in 0..KEYS {
             let digest = Digest::of(&[key]);
-            let slots = state.sticky.backends_of(digest);
-            let counted: u32 = slots.map(|slot| state.sticky.connections(digest, slot)).sum();
+            let slots = state.sticky.table().backends_of(digest);
+            let counted: u32 =
+                slots.map(|slot| state.sticky.table().connections(digest, slot)).sum();
             ensure!(counted as usize == model.connected(key).len(), "key {key} counts {counted}");
         }
         Ok(())
@@ -119,7 +120,7 @@ impl World {
             let is_ready = is_unchecked && backend.health.ejection == Some(Ejection::Over);
             ensure!(is_ready, "{} is not back", backend.label);
         }
-        ensure!(self.pool.state.lock().queue.served.is_empty(), "room is held for nobody");
+        ensure!(self.pool.state.lock().queue.served().next().is_none(), "room is held for nobody");
         Ok(())
     }
 }

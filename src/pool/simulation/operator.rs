@@ -81,7 +81,7 @@ impl World {
     fn forget_lapsed_routes(&mut self) {
         let Some(linger) = *self.model.settings.sticky else { return };
         let now = self.model.now;
-        self.pool.state.lock().sticky.expire(linger.0, usize::MAX, now);
+        self.pool.state.lock().sticky.expire(usize::MAX, now);
         let mut routes = std::mem::take(&mut self.model.routes);
         routes.retain(|key, it| {
             now < it.used_at + linger.0 || !self.model.connected(*key).is_empty()

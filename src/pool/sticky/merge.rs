@@ -3,42 +3,42 @@
 use std::cmp::Ordering;
 use std::time::Duration;
 
+use super::digest::Digest;
 use super::stamp::{Origin, Stamp, SyncState};
-use super::table::{Digest, Route};
+use super::table::Route;
+use super::{SharedRoute, Sticky};
 use crate::clock::Time;
-use crate::pool::backends::label::Label;
-use crate::pool::shared::{SharedRoute, StoreClock};
-use crate::pool::state::State;
+use crate::pool::backends::{Backends, Label};
+use crate::pool::store_clock::StoreClock;
 
 /// Times that differ by less may be the same, seen through two readings of the store's clock.
 const CLOCK_ERROR: Duration = Duration::from_millis(250);
 /// Each route to an unknown backend could otherwise bring a long name of its own.
 const MAX_FOREIGN_LABELS: usize = 4096;
 
-impl State {
-    pub(in crate::pool) fn merge_routes(
+impl Sticky {
+    pub fn merge(
         &mut self,
         routes: &[SharedRoute],
         clock: StoreClock,
+        backends: &Backends,
         now: Time,
     ) {
-        if self.sharing.is_none() || self.spec.settings.sticky.is_none() {
+        if !self.is_shared() || !self.is_on() {
             return;
         }
         let latest = now + self.longest_lease();
         for shared in routes.iter().filter(|it| clock.is_credible(it.version)) {
-            let Some(label) = self.own_label(&shared.backend) else { continue };
+            let Some(label) = self.own_label(&shared.backend, backends) else { continue };
             let touched = clock.to_local(shared.expires).earlier_by(self.linger()).min(latest);
             let stamp = Stamp::new(shared.version, shared.origin, SyncState::Stored);
-            self.merge_route(shared.key, Route { label, touched, stamp }, clock, now);
+            self.merge_route(shared.key, Route { label, touched, stamp }, clock, backends, now);
         }
-        // A waiter may now have a backup to follow its key to.
-        self.queue.news.is_general |= self.queue.len() > 0 && self.may_stick_to_a_backup();
     }
 
     /// A route to an unknown backend is kept, and leads nowhere until a reload or DNS brings that.
-    fn own_label(&mut self, label: &Label) -> Option<Label> {
-        let member = self.by_name.get(label.text()).map(|&slot| &self.records[slot].label);
+    fn own_label(&mut self, label: &Label, backends: &Backends) -> Option<Label> {
+        let member = backends.named(label).map(|slot| &backends[slot].label);
         let foreign_labels = &mut self.sharing.as_mut()?.foreign_labels;
         if let Some(own) = member.filter(|own| *own == label).or(foreign_labels.get(label.text())) {
             return Some(own.clone());
@@ -59,12 +59,18 @@ impl State {
         self.sharing.as_ref().is_some_and(|it| it.foreign_labels.contains_key(label.text()))
     }
 
-    fn merge_route(&mut self, key: Digest, theirs: Route, clock: StoreClock, now: Time) {
-        let is_live =
-            |it: &Route| now < it.touched + self.linger() || self.sticky.is_connected(key);
-        let Some(mut ours) = self.sticky.get(key).filter(|it| is_live(it)).cloned() else {
+    fn merge_route(
+        &mut self,
+        key: Digest,
+        theirs: Route,
+        clock: StoreClock,
+        backends: &Backends,
+        now: Time,
+    ) {
+        let is_live = |it: &Route| now < it.touched + self.linger() || self.table.is_connected(key);
+        let Some(mut ours) = self.table.get(key).filter(|it| is_live(it)).cloned() else {
             if is_live(&theirs) {
-                self.sticky.put(key, theirs);
+                self.table.put(key, theirs);
             }
             return;
         };
@@ -78,15 +84,17 @@ impl State {
             Ordering::Equal if agree => self.accept(key, theirs, ours.touched),
             // A new version may have ended the lease.
             Ordering::Greater if agree => {
-                let is_held = self.is_connected_to(key, &ours.label);
+                let is_held = self.is_connected_to(key, &ours.label, backends);
                 let used_at = if is_held { now + self.lease() / 2 } else { ours.touched.min(now) };
                 self.accept(key, theirs, used_at);
             }
-            _ if theirs.stamp.origin == Origin::Placed && self.is_served(key, &ours.label) => {
+            _ if theirs.stamp.origin == Origin::Placed
+                && self.is_served(key, &ours.label, backends) =>
+            {
                 self.choose_route(key, ours.label, Origin::Moved, Some(theirs.stamp), now);
             }
             // Of two with the same version, the store has kept the first.
-            _ => self.sticky.put(key, theirs),
+            _ => self.table.put(key, theirs),
         }
     }
 
@@ -96,12 +104,13 @@ impl State {
         let route = Route { touched: theirs.touched.max(used_at), ..theirs };
         match is_outdated {
             true => self.put_and_send(key, route),
-            false => self.sticky.put(key, route),
+            false => self.table.put(key, route),
         }
     }
 
     /// Whether `key` has a connection on this backend, and more may join it.
-    fn is_served(&self, key: Digest, label: &Label) -> bool {
-        self.connected_records(key).any(|record| record.label == *label && record.serves())
+    fn is_served(&self, key: Digest, label: &Label, backends: &Backends) -> bool {
+        self.connected_records(key, backends)
+            .any(|record| record.label == *label && record.serves())
     }
 }

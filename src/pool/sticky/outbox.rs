@@ -2,12 +2,13 @@
 
 use std::collections::VecDeque;
 
+use super::digest::Digest;
 use super::stamp::{Origin, Stamp, SyncState};
-use super::table::{Digest, Route, Sticky};
+use super::table::{Route, RouteTable};
+use super::{PAGE, SharedRoute, Sticky};
 use crate::clock::Time;
-use crate::pool::backends::label::Label;
-use crate::pool::shared::{PAGE, SharedRoute, StoreClock};
-use crate::pool::state::State;
+use crate::pool::backends::{Backends, Label};
+use crate::pool::store_clock::StoreClock;
 
 /// A megabyte. What does not fit is found later by a search of the table.
 const MAX_QUEUED: usize = 65_536;
@@ -38,9 +39,9 @@ impl Outbox {
     }
 
     /// A search fills only the room that newer changes leave.
-    fn take(&mut self, most: usize, sticky: &mut Sticky) -> Vec<Digest> {
-        let mut keys: Vec<_> = self.keys.drain(..most.min(self.keys.len())).collect();
-        if keys.len() == most {
+    fn take(&mut self, limit: usize, table: &mut RouteTable) -> Vec<Digest> {
+        let mut keys: Vec<_> = self.keys.drain(..limit.min(self.keys.len())).collect();
+        if keys.len() == limit {
             return keys;
         }
         if self.searched_to.is_none() {
@@ -49,12 +50,12 @@ impl Outbox {
             }
             self.is_search_due = false;
         }
-        for (key, stamp) in sticky.stamps_after(self.searched_to.take()).take(8 * PAGE) {
+        for (key, stamp) in table.stamps_after(self.searched_to.take()).take(8 * PAGE) {
             self.searched_to = Some(key);
             if stamp.sync != SyncState::Stored {
                 keys.push(key);
             }
-            if keys.len() == most {
+            if keys.len() == limit {
                 break;
             }
         }
@@ -64,7 +65,7 @@ impl Outbox {
 
 impl Route {
     /// Gives a route that was chosen here its version.
-    pub(in crate::pool) fn assign_version(&mut self, clock: StoreClock, now: Time) {
+    pub(super) fn assign_version(&mut self, clock: StoreClock, now: Time) {
         let Stamp { origin, sync, .. } = self.stamp;
         if sync == SyncState::Chosen || !clock.is_credible(self.stamp.version()) {
             let version = clock.version(self.touched.min(now), self.stamp.version());
@@ -74,9 +75,9 @@ impl Route {
     }
 }
 
-impl State {
+impl Sticky {
     /// Makes `label` the key's route, in place of the one that had the stamp `replaced`.
-    pub fn choose_route(
+    pub(super) fn choose_route(
         &mut self,
         key: Digest,
         label: Label,
@@ -88,16 +89,16 @@ impl State {
             self.note_for_store(key);
         }
         let stamp = Stamp::new(replaced.map_or(0, Stamp::version), origin, SyncState::Chosen);
-        self.sticky.put(key, Route { label, touched: now, stamp });
+        self.table.put(key, Route { label, touched: now, stamp });
     }
 
     /// Keeps `route`, and has the store told of it.
-    pub(in crate::pool) fn put_and_send(&mut self, key: Digest, mut route: Route) {
+    pub(super) fn put_and_send(&mut self, key: Digest, mut route: Route) {
         if !route.stamp.is_waiting() {
             route.stamp.sync = SyncState::Queued;
             self.note_for_store(key);
         }
-        self.sticky.put(key, route);
+        self.table.put(key, route);
     }
 
     fn note_for_store(&mut self, key: Digest) {
@@ -106,28 +107,67 @@ impl State {
         }
     }
 
-    pub(in crate::pool) fn outgoing_routes(
-        &mut self,
-        most: usize,
-        clock: StoreClock,
-        now: Time,
-    ) -> Vec<SharedRoute> {
-        let Some(sharing) = &mut self.sharing else { return Vec::new() };
-        let keys = sharing.outbox.take(most, &mut self.sticky);
-        keys.into_iter().filter_map(|key| self.send(key, clock, now)).collect()
+    /// Has a key's route written again.
+    pub fn resend(&mut self, key: Digest) {
+        if let Some(route) = self.table.get(key).cloned() {
+            self.put_and_send(key, route);
+        }
     }
 
-    fn send(&mut self, key: Digest, clock: StoreClock, now: Time) -> Option<SharedRoute> {
-        let linger = self.spec.settings.sticky.0?.0;
-        let mut route = self.sticky.get(key)?.clone();
+    /// Marks a page of routes as perhaps lost by the store. Returns where the page ended.
+    pub fn doubt_page(&mut self, after: Option<Digest>) -> Option<Digest> {
+        let mut last = None;
+        for (key, stamp) in self.table.stamps_after(after).take(8 * PAGE) {
+            if stamp.sync == SyncState::Stored {
+                stamp.sync = SyncState::Doubted;
+            }
+            last = Some(key);
+        }
+        last
+    }
+
+    pub fn resend_unstored(&mut self) {
+        if let Some(sharing) = &mut self.sharing {
+            sharing.outbox.search_table();
+        }
+    }
+
+    pub fn has_outgoing(&self) -> bool {
+        self.sharing.as_ref().is_some_and(|sharing| !sharing.outbox.is_empty())
+    }
+
+    /// Renews the leases that are due, and returns up to `limit` routes for the store.
+    pub fn outgoing(
+        &mut self,
+        limit: usize,
+        clock: StoreClock,
+        backends: &Backends,
+        now: Time,
+    ) -> Vec<SharedRoute> {
+        self.renew_some(backends, now);
+        let Some(sharing) = &mut self.sharing else { return Vec::new() };
+        sharing.clock = Some(clock);
+        let keys = sharing.outbox.take(limit, &mut self.table);
+        keys.into_iter().filter_map(|key| self.send(key, clock, backends, now)).collect()
+    }
+
+    fn send(
+        &mut self,
+        key: Digest,
+        clock: StoreClock,
+        backends: &Backends,
+        now: Time,
+    ) -> Option<SharedRoute> {
+        let linger = self.linger?;
+        let mut route = self.table.get(key)?.clone();
         if route.stamp.sync == SyncState::Stored {
             return None;
         }
         route.assign_version(clock, now);
         route.stamp.sync = SyncState::Stored;
-        if self.is_connected_to(key, &route.label) {
+        if self.is_connected_to(key, &route.label, backends) {
             route.touched = route.touched.max(now + self.lease());
-        } else if self.sticky.is_connected(key) {
+        } else if self.table.is_connected(key) {
             route.touched = route.touched.max(now);
         }
         let expires_at = route.touched + linger;
@@ -138,7 +178,7 @@ impl State {
             origin: route.stamp.origin,
             backend: route.label.clone(),
         };
-        self.sticky.put(key, route);
+        self.table.put(key, route);
         (expires_at > now).then_some(shared)
     }
 }

@@ -5,14 +5,12 @@
 
 use std::time::Duration;
 
+use super::digest::Digest;
 use super::stamp::{Origin, SyncState};
-use super::table::{Digest, MAX_KEYS, Route};
+use super::table::{MAX_KEYS, Route};
+use super::{PAGE, Sticky};
 use crate::clock::Time;
-use crate::pool::backends::handle::Slot;
-use crate::pool::backends::label::Label;
-use crate::pool::backends::record::Record;
-use crate::pool::shared::PAGE;
-use crate::pool::state::State;
+use crate::pool::backends::{Backends, Label, Record};
 use crate::pool::tier::Tier;
 
 /// Half of it is what the store may be late by before a `sticky: 0s` route lapses.
@@ -28,16 +26,16 @@ pub struct Sweep {
     stepped_at: Time,
 }
 
-impl State {
-    pub(in crate::pool) fn linger(&self) -> Duration {
-        self.spec.settings.sticky.map_or(Duration::ZERO, |linger| linger.0)
+impl Sticky {
+    pub(super) fn linger(&self) -> Duration {
+        self.linger.unwrap_or_default()
     }
 
-    pub(in crate::pool) fn lease(&self) -> Duration {
-        self.lease_among(self.sticky.connected_keys())
+    pub(super) fn lease(&self) -> Duration {
+        self.lease_among(self.table.connected_keys())
     }
 
-    pub(in crate::pool) fn longest_lease(&self) -> Duration {
+    pub(super) fn longest_lease(&self) -> Duration {
         self.lease_among(MAX_KEYS)
     }
 
@@ -46,25 +44,28 @@ impl State {
         MIN_LEASE.max(self.linger() / 10).max(for_load)
     }
 
-    pub(in crate::pool) fn is_connected_to(&self, key: Digest, label: &Label) -> bool {
-        self.connected_records(key).any(|record| record.label == *label)
+    pub(super) fn is_connected_to(&self, key: Digest, label: &Label, backends: &Backends) -> bool {
+        self.connected_records(key, backends).any(|record| record.label == *label)
     }
 
     /// The backends on which `key` has connections.
-    pub(in crate::pool) fn connected_records(&self, key: Digest) -> impl Iterator<Item = &Record> {
-        self.sticky.backends_of(key).map(|slot| &self.records[slot])
+    pub(super) fn connected_records<'a>(
+        &self,
+        key: Digest,
+        backends: &'a Backends,
+    ) -> impl Iterator<Item = &'a Record> {
+        self.table.backends_of(key).map(|slot| &backends[slot])
     }
 
-    /// Whether, for all that is known, some instance has a connection of `key` on this backup.
-    pub fn is_leased_on_backup(&self, key: Digest, slot: Slot, now: Time) -> bool {
-        let is_leased = |it: &Route| it.touched > now && it.label == self.records[slot].label;
-        self.sharing.is_some() && self.sticky.get(key).is_some_and(is_leased)
+    /// Whether, for all that is known, some instance has a connection of `key` on this backend.
+    pub fn is_leased_on(&self, key: Digest, record: &Record, now: Time) -> bool {
+        let is_leased = |it: &Route| it.touched > now && it.label == record.label;
+        self.sharing.is_some() && self.table.get(key).is_some_and(is_leased)
     }
 
-    /// A client of `key` is sent to `slot`.
-    pub fn share_route(&mut self, key: Digest, slot: Slot, origin: Origin, now: Time) {
-        let record = &self.records[slot];
-        let known = self.sticky.get(key);
+    /// A client of `key` is sent to this backend.
+    pub(super) fn share_route(&mut self, key: Digest, record: &Record, origin: Origin, now: Time) {
+        let known = self.table.get(key);
         let is_kept = |it: &&Route| it.label == record.label && now < it.touched + self.linger();
         let Some(route) = known.filter(is_kept) else {
             let replaced = known.map(|route| route.stamp);
@@ -81,52 +82,52 @@ impl State {
 
     /// A key leaves a backup once it has no connection there, so the lease must end with the last
     /// one. An instance that still has one takes a new lease.
-    pub fn end_lease_on_backup(&mut self, key: Digest, slot: Slot, now: Time) {
-        if self.records[slot].tier == Tier::Backup
-            && self.sticky.connections(key, slot) == 0
-            && self.is_leased_on_backup(key, slot, now)
-            && let Some(Route { label, stamp, .. }) = self.sticky.get(key).cloned()
+    pub(super) fn end_lease_on_backup(&mut self, key: Digest, record: &Record, now: Time) {
+        if record.tier == Tier::Backup
+            && self.table.connections(key, record.backend.slot()) == 0
+            && self.is_leased_on(key, record, now)
+            && let Some(Route { label, stamp, .. }) = self.table.get(key).cloned()
         {
             self.choose_route(key, label, Origin::Placed, Some(stamp), now);
         }
     }
 
     /// Takes the sweep as far as the time since its last step calls for.
-    pub(in crate::pool) fn renew_some(&mut self, now: Time) {
+    pub(super) fn renew_some(&mut self, backends: &Backends, now: Time) {
         let period = self.lease() / SWEEPS_IN_A_LEASE;
         let Some(sharing) = &mut self.sharing else { return };
         let sweep = &mut sharing.sweep;
         let part = (now - sweep.stepped_at).div_duration_f64(period).min(1.0);
-        let count = ((self.sticky.connected_keys() as f64 * part) as usize).min(8 * PAGE);
+        let count = ((self.table.connected_keys() as f64 * part) as usize).min(8 * PAGE);
         if count == 0 {
             return;
         }
-        let rest = self.sticky.connected_after(sweep.after);
-        let keys: Vec<_> = rest.chain(self.sticky.connected_after(None)).take(count).collect();
+        let rest = self.table.connected_after(sweep.after);
+        let keys: Vec<_> = rest.chain(self.table.connected_after(None)).take(count).collect();
         *sweep = Sweep { after: keys.last().copied(), stepped_at: now };
         for key in keys {
-            self.renew(key, now);
+            self.renew(key, backends, now);
         }
     }
 
     /// For a key that has stayed connected while reloads turned `sticky` off and on.
-    fn restore_route(&mut self, key: Digest, now: Time) {
-        let serving = self.connected_records(key).filter(|record| record.serves()).last();
+    fn restore_route(&mut self, key: Digest, backends: &Backends, now: Time) {
+        let serving = self.connected_records(key, backends).filter(|record| record.serves()).last();
         if let Some(record) = serving
-            && self.spec.settings.sticky.is_some()
+            && self.is_on()
         {
             self.choose_route(key, record.label.clone(), Origin::Placed, None, now);
         }
     }
 
-    fn renew(&mut self, key: Digest, now: Time) {
-        if self.sticky.get(key).is_none() {
-            return self.restore_route(key, now);
+    fn renew(&mut self, key: Digest, backends: &Backends, now: Time) {
+        if self.table.get(key).is_none() {
+            return self.restore_route(key, backends, now);
         }
         let renew_before = now + self.lease() / 2;
         let is_due = |route: &&Route| route.touched < renew_before && !route.stamp.is_waiting();
-        let Some(route) = self.sticky.get(key).filter(is_due).cloned() else { return };
-        if self.is_connected_to(key, &route.label) {
+        let Some(route) = self.table.get(key).filter(is_due).cloned() else { return };
+        if self.is_connected_to(key, &route.label, backends) {
             return self.put_and_send(key, route);
         }
         // The key's connections here are on other backends. If nobody renews the route, it has
@@ -135,7 +136,7 @@ impl State {
             return;
         }
         let is_fit = |record: &&Record| record.serves() && record.tier == Tier::Primary;
-        let heir = self.connected_records(key).find(is_fit);
+        let heir = self.connected_records(key, backends).find(is_fit);
         match heir.map(|record| record.label.clone()) {
             Some(label) => self.choose_route(key, label, Origin::Placed, Some(route.stamp), now),
             None => self.put_and_send(key, Route { touched: now + self.lease(), ..route }),

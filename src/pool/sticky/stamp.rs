@@ -1,19 +1,15 @@
 //! What a route needs in order to be weighed against another instance's.
 
-use serde::{Deserialize, Serialize};
-
 /// Eight bytes, which every route has.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stamp {
     version: [u8; 6],
     pub origin: Origin,
-    #[serde(rename = "standing")]
     pub sync: SyncState,
 }
 
 /// How a key came to its backend.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Origin {
     /// With nothing known against another backend. It gives way to one that has connections.
     #[default]
@@ -23,8 +19,7 @@ pub enum Origin {
 }
 
 /// Whether the store has a route.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum SyncState {
     /// It was chosen here, and its version is still that of the route which it replaced.
     #[default]
@@ -47,10 +42,6 @@ impl Stamp {
         let mut bytes = [0; 8];
         bytes[..6].copy_from_slice(&self.version);
         u64::from_le_bytes(bytes)
-    }
-
-    pub fn is_default(&self) -> bool {
-        *self == Self::default()
     }
 
     pub fn is_waiting(self) -> bool {

@@ -3,40 +3,17 @@
 //! Trees, not hash maps: growing a large hash map would stall every worker behind the pool's lock.
 
 use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
-use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
+use super::digest::Digest;
 use super::stamp::Stamp;
 use crate::clock::Time;
-use crate::placement::md5;
-use crate::pool::backends::handle::Slot;
-use crate::pool::backends::label::Label;
+use crate::pool::backends::{Label, Slot};
 
 /// About 150 MB. When full, the key that has been idle longest is forgotten.
 pub const MAX_KEYS: usize = 1_000_000;
-
-/// A key of any length in a fixed size; tokens may be secrets, and are not kept.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Digest(u64, u64);
-
-impl Digest {
-    pub fn of(key: &[u8]) -> Self {
-        Self::from_md5(md5(key))
-    }
-
-    pub fn from_md5(md5: [u8; 16]) -> Self {
-        let digest = u128::from_le_bytes(md5);
-        Self((digest >> 64) as u64, digest as u64)
-    }
-
-    pub fn md5(self) -> [u8; 16] {
-        (u128::from(self.0) << 64 | u128::from(self.1)).to_le_bytes()
-    }
-}
 
 #[derive(Clone)]
 pub struct Route {
@@ -44,22 +21,6 @@ pub struct Route {
     /// When it, or its key's connections, last changed. With a store, when its lease ends.
     pub touched: Time,
     pub stamp: Stamp,
-}
-
-/// The key, the label, when it was touched, and its stamp if it has been shared.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct SavedRoute(
-    Digest,
-    Arc<str>,
-    Time,
-    #[serde(default, skip_serializing_if = "Stamp::is_default")] Stamp,
-);
-
-/// Part of the table.
-pub struct Page {
-    pub routes: Vec<SavedRoute>,
-    /// The next page starts after it; `None` at the end.
-    pub last: Option<Digest>,
 }
 
 #[derive(Default)]
@@ -70,14 +31,14 @@ pub struct Routes {
 }
 
 #[derive(Default)]
-pub struct Sticky {
+pub struct RouteTable {
     routes: Routes,
     /// Each key's connections on each backend. Leases keep these up, so unlike the routes they
     /// stay when `sticky` is turned off.
     connections: BTreeMap<(Digest, Slot), u32>,
 }
 
-impl Sticky {
+impl RouteTable {
     pub fn len(&self) -> usize {
         self.routes.by_key.len()
     }
@@ -88,9 +49,14 @@ impl Sticky {
         (now < route.touched + linger || self.is_connected(key)).then_some(&route.label)
     }
 
-    /// Even one that has lingered enough.
+    /// The key's route, even if it has run out.
     pub fn get(&self, key: Digest) -> Option<&Route> {
         self.routes.by_key.get(&key)
+    }
+
+    pub fn routes_after(&self, after: Option<Digest>) -> impl Iterator<Item = (Digest, &Route)> {
+        let from = after.map_or(Bound::Unbounded, Bound::Excluded);
+        self.routes.by_key.range((from, Bound::Unbounded)).map(|(&key, route)| (key, route))
     }
 
     pub fn stamps_after(
@@ -170,9 +136,9 @@ impl Sticky {
         }
     }
 
-    /// Forgets up to `most` keys that have lingered enough. Returns whether there may be more.
-    pub fn expire(&mut self, linger: Duration, most: usize, now: Time) -> bool {
-        for _ in 0..most {
+    /// Forgets up to `limit` keys that have lingered enough. Returns whether there may be more.
+    pub fn expire(&mut self, linger: Duration, limit: usize, now: Time) -> bool {
+        for _ in 0..limit {
             let Some(&(since, key)) = self.routes.idle.first() else { return false };
             if now < since + linger {
                 return false;
@@ -187,36 +153,33 @@ impl Sticky {
     pub fn take_routes(&mut self) -> Routes {
         std::mem::take(&mut self.routes)
     }
+}
 
-    /// Of the next `count` routes `after` a key, those that are `wanted`.
-    pub fn page(
-        &self,
-        after: Option<Digest>,
-        count: usize,
-        wanted: impl Fn(&Route) -> bool,
-    ) -> Page {
-        let from = after.map_or(Bound::Unbounded, Bound::Excluded);
-        let mut page = Page { routes: Vec::new(), last: None };
-        for (&key, route) in self.routes.by_key.range((from, Bound::Unbounded)).take(count) {
-            page.last = Some(key);
-            if wanted(route) {
-                page.routes.push(SavedRoute(
-                    key,
-                    route.label.text().clone(),
-                    route.touched,
-                    route.stamp,
-                ));
-            }
-        }
-        page
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pool::tests::at;
 
-    /// A route starts idle; its connections hold it again as they are restored.
-    pub fn restore(&mut self, routes: Vec<SavedRoute>) {
-        let mut labels = HashMap::new();
-        for SavedRoute(key, text, touched, stamp) in routes {
-            let label = labels.entry(text.clone()).or_insert_with(|| Label::new(text));
-            self.put(key, Route { label: label.clone(), touched, stamp });
-        }
+    #[test]
+    fn a_full_route_table_forgets_the_key_that_has_been_idle_longest() {
+        let (mut table, label, hour) =
+            (RouteTable::default(), Label::new("a"), Duration::from_secs(3600));
+        let key = |number: usize| Digest::of(&number.to_le_bytes());
+        let connect = |table: &mut RouteTable, number, now| {
+            table.hold(key(number), 0);
+            table.set_route(key(number), &label, at(now));
+            table.route(key(number), hour, at(now)).is_some()
+        };
+        assert!((0..MAX_KEYS).all(|number| connect(&mut table, number, 0.0)));
+        assert!(!connect(&mut table, MAX_KEYS, 0.0), "keys in use are never forgotten");
+
+        table.release(key(7), 0, at(1.0));
+        table.release(key(3), 0, at(2.0));
+        assert!(connect(&mut table, MAX_KEYS, 3.0));
+        assert_eq!(
+            [7, 3].map(|number| table.route(key(number), hour, at(3.0)).is_some()),
+            [false, true]
+        );
+        assert_eq!(table.len(), MAX_KEYS);
     }
 }

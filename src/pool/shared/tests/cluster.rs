@@ -244,7 +244,7 @@ impl Cluster {
         let route = |at| {
             let state = self.pool(at).state.lock();
             let slot = state.route(key.as_bytes(), self.now(at));
-            slot.map(|slot| state.records[slot].name.to_string()).unwrap_or_default()
+            slot.map(|slot| state.backends[slot].name.to_string()).unwrap_or_default()
         };
         (0..3).map(route).collect()
     }

@@ -6,7 +6,7 @@ use super::{Backend, BackendId, Checks, Health, Model};
 use crate::clock::Time;
 use crate::config::{self, Endpoint};
 use crate::placement::Member;
-use crate::pool::members::reconcile::WEIGHT_SCALE;
+use crate::pool::members::WEIGHT_SCALE;
 use crate::pool::{Action, Meter};
 
 /// A `drain` or an `enable`, and what it was about when it was typed.
@@ -141,7 +141,7 @@ impl Model {
         self.forget_unused();
     }
 
-    pub(in crate::pool) fn forget_unused(&mut self) {
+    pub(super) fn forget_unused(&mut self) {
         let is_used = |id: &BackendId| self.leases.values().any(|lease| lease.backend == *id);
         self.backends.retain(|id, backend| backend.is_member || is_used(id));
     }

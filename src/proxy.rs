@@ -6,6 +6,8 @@ mod descriptors;
 mod handover;
 mod key;
 mod listener;
+mod record;
+mod search;
 mod tcp;
 pub mod udp;
 mod worker;

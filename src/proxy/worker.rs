@@ -207,22 +207,22 @@ impl Worker {
         entry.is_scheduled = false;
         let waker = || commands::waker(self.mailbox.clone(), slot);
         let advance = AssertUnwindSafe(|| entry.connection.advance(&mut self.scratch, &waker));
-        let next = catch_unwind(advance).unwrap_or(Err(Close::Cut(Cut::InternalError)));
-        let next = next.and_then(|next| {
-            self.watch(slot).map(|()| next).map_err(|error| {
-                warn!(target: REPEATS, %error, "cannot watch a socket");
-                Close::Cut(Cut::InternalError)
-            })
-        });
-        if next.is_ok() {
-            self.track(slot);
+        let mut next = catch_unwind(advance).unwrap_or(Close::Cut(Cut::InternalError).into());
+        if !matches!(next, Next::Close(_)) {
+            match self.watch(slot) {
+                Ok(()) => self.track(slot),
+                Err(error) => {
+                    warn!(target: REPEATS, %error, "cannot watch a socket");
+                    next = Close::Cut(Cut::InternalError).into();
+                }
+            }
         }
         match next {
-            Ok(Next::Wait) => {}
-            Ok(Next::Again) => self.schedule(slot),
-            Ok(Next::Handshake) => self.queue_handshake(slot),
-            Ok(Next::Park) => self.disarm(slot),
-            Err(close) => self.close(slot, close),
+            Next::Wait => {}
+            Next::Again => self.schedule(slot),
+            Next::Handshake => self.queue_handshake(slot),
+            Next::Park => self.disarm(slot),
+            Next::Close(close) => self.close(slot, close),
         }
         if self.tidy_at == Time::NEVER && self.has_spare() {
             self.tidy_at = self.scratch.now + TIDY_INTERVAL;
@@ -233,9 +233,9 @@ impl Worker {
     #[inline]
     fn watch(&mut self, slot: usize) -> io::Result<()> {
         let Entry { connection, armed, .. } = &mut self.entries[slot];
-        if connection.deadline < *armed {
+        if connection.deadline() < *armed {
             self.deadlines.remove(&(*armed, slot));
-            *armed = connection.deadline;
+            *armed = connection.deadline();
             self.deadlines.insert((*armed, slot));
         }
         for side in connection.sides_mut() {

@@ -1,243 +1,228 @@
-//! A connection is plain data: two sockets, a phase, two flows and a lease. It can be frozen at
+//! A connection is plain data: the client's half, and the phase that it is in. It can be frozen at
 //! any wake-up and handed to another process.
+//!
+//! Each phase owns what only it needs, and ends by giving the next one its input.
+//! [`Connection::next_phase`] is the whole life of a connection.
 
 mod claim;
 mod connect;
 mod finish;
+mod halves;
 mod handshake;
 mod identify;
 mod keepalive;
+mod next;
 mod relay;
 mod saved;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::task::Waker;
-use std::time::Duration;
-
-use serde::{Deserialize, Serialize};
 
 pub use claim::{Claim, SavedClaim};
-use keepalive::Liveness;
+use connect::Connector;
+use halves::{BackendHalf, ClientHalf, Origin};
+use handshake::ClientHandshake;
+use identify::{Admitted, KeyReader, Routing};
+pub use next::Next;
+use relay::Relay;
 pub use saved::SavedConnection;
 
-use super::flow::{Flow, Scratch};
+use super::flow::Scratch;
 use super::side::Side;
 use crate::clock::Time;
-use crate::pool::{Client, Lease, Pool, Ticket};
-use crate::preread::Bookmark;
-use crate::preread::proxy_header::Fields;
+use crate::pool::{Lease, Pool};
 use crate::proxy::close::{Close, Party};
-use crate::proxy::key::Key;
 use crate::proxy::listener::{Admission, Listener};
-use crate::tls::{Agreed, Handshake};
+
+pub struct Connection {
+    client: ClientHalf,
+    phase: Phase,
+}
 
 /// The phases, in the order that a connection passes them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
 enum Phase {
     Admit,
     ProxyHeader,
-    ClientHandshake,
-    Key,
-    Choose,
-    Queued,
-    Dial,
-    Connect,
-    /// In place of `Connect`, for a pool with TLS.
-    BackendHandshake,
-    Relay,
+    ClientHandshake(ClientHandshake),
+    Key(KeyReader),
+    /// Boxed, because every phase takes the room of the largest.
+    Connect(Box<Connector>),
+    Relay(Relay),
 }
 
-/// What a phase came to: the next one, a wait, or the end of the connection.
-type Step = Result<Option<Phase>, Close>;
-
-/// What the worker is to do with a connection that lives on.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Next {
-    /// Wait for a socket, the queue or the deadline.
-    Wait,
-    /// Come back after the others have had a turn.
-    Again,
-    /// Come back in the turn of handshakes.
-    Handshake,
-    /// Leave it be: it needs a pool, and has to cross to the new process for that.
-    Park,
-}
-
-pub struct Connection {
-    phase: Phase,
-    /// When the phase must be looked at again, whatever the sockets do.
-    pub deadline: Time,
-    client: Side,
-    backend: Option<Side>,
-    /// From the client to the backend, and back.
-    up: Flow,
-    down: Flow,
-    active_at: Time,
-    admission: Admission,
-    lease: Option<Lease>,
-
-    /// The client, as a PROXY header has it if there was one. A unix peer has no address.
-    address: Option<SocketAddr>,
-    /// Only until a backend is connected, and only if there is something to tell.
-    origin: Option<Box<Origin>>,
-    key: Option<Key>,
-    /// Only until a backend is connected.
-    search: Option<Box<Search>>,
-
-    accepted_at: Time,
-    connected: Option<Connected>,
-    first_to_end: Option<Party>,
-    liveness: Liveness,
-}
-
-/// What a PROXY header or TLS has told of the client's own connection.
-#[derive(Default)]
-struct Origin {
-    destination: Option<SocketAddr>,
-    fields: Fields,
-    /// While more is awaited. After an upgrade, what has come is read once more.
-    bookmark: Option<Bookmark>,
-    /// While it is under way, and what it has come to.
-    handshake: Option<Box<Handshake>>,
-    agreed: Option<Agreed>,
-}
-
-/// The search for a backend that answers.
-struct Search {
-    pool: Arc<Pool>,
-    client: Client,
-    ticket: Option<Ticket>,
-    /// When the current attempt began.
-    dialed_at: Time,
-    /// The length of the PROXY header that leads the client's bytes.
-    header_length: usize,
-    handshake: Option<Box<Handshake>>,
-}
-
-impl Search {
-    fn new(pool: Arc<Pool>, client: Client, dialed_at: Time) -> Box<Self> {
-        Box::new(Self { pool, client, ticket: None, dialed_at, header_length: 0, handshake: None })
+impl Phase {
+    /// The phase that follows once the client's address is known.
+    fn handshake_or_key(origin: Origin, client: &mut ClientHalf, now: Time) -> Self {
+        let routes = client.listener().routes();
+        let Some(tls) = &*routes.settings.tls else { return Self::Key(KeyReader::new(origin)) };
+        client.deadline = now + tls.handshake_timeout.0;
+        Self::ClientHandshake(ClientHandshake::new(origin))
     }
-}
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct Connected {
-    at: Time,
-    took: Duration,
+    #[inline]
+    fn backend_mut(&mut self) -> Option<&mut BackendHalf> {
+        match self {
+            Self::Relay(relay) => Some(&mut relay.backend),
+            Self::Connect(connector) => connector.backend_mut(),
+            _ => None,
+        }
+    }
 }
 
 impl Connection {
     pub fn new(
-        mut client: Side,
+        mut side: Side,
         address: Option<SocketAddr>,
         listener: Arc<Listener>,
         now: Time,
     ) -> Self {
         // Its first bytes are often here already.
-        client.readable = true;
-        Self {
-            phase: Phase::Admit,
-            deadline: Time::NEVER,
-            client,
-            backend: None,
-            up: Flow::default(),
-            down: Flow::default(),
-            active_at: now,
-            admission: Admission::new(listener),
-            lease: None,
-            address,
-            origin: None,
-            key: None,
-            search: None,
-            accepted_at: now,
-            connected: None,
-            first_to_end: None,
-            liveness: Liveness::new(None),
-        }
+        side.readable = true;
+        let client = ClientHalf::new(side, address, Admission::new(listener), now);
+        Self { client, phase: Phase::Admit }
     }
 
     /// Goes as far as it can without waiting. `waker` makes something to wake it from the queue.
     #[inline]
-    pub fn advance(
-        &mut self,
-        scratch: &mut Scratch,
-        waker: &dyn Fn() -> Waker,
-    ) -> Result<Next, Close> {
+    pub fn advance(&mut self, scratch: &mut Scratch, waker: &dyn Fn() -> Waker) -> Next {
         // After a stall or an upgrade, bytes that came in time may not have been reported yet.
-        if scratch.now >= self.deadline {
+        if scratch.now >= self.client.deadline {
             self.sides_mut().for_each(Side::poll_readiness);
         }
         loop {
-            let step = match self.phase {
-                Phase::Relay => return self.relay(scratch),
-                _ if self.client.failed => Err(Close::Reset(Party::Client)),
-                Phase::Admit => self.admit(scratch.now),
-                Phase::ProxyHeader => self.read_proxy_header(scratch),
-                Phase::ClientHandshake => self.handshake_with_client(scratch),
-                Phase::Key if scratch.is_switched => return Ok(Next::Park),
-                Phase::Key => self.read_key(scratch),
-                Phase::Choose => self.choose(waker, scratch.now),
-                Phase::Queued => self.wait_in_queue(scratch),
-                Phase::Dial => self.dial(scratch.now),
-                Phase::Connect => self.connect(scratch),
-                Phase::BackendHandshake => self.handshake_with_backend(scratch),
-            };
-            match step? {
-                Some(phase) => self.phase = phase,
-                None => return Ok(self.next()),
+            match self.next_phase(scratch, waker) {
+                Ok(phase) => self.phase = phase,
+                Err(next) => return next,
             }
         }
     }
 
-    /// For a phase that has stopped short of its end.
-    fn next(&self) -> Next {
-        match self.phase {
-            Phase::ClientHandshake | Phase::BackendHandshake => self.next_for_handshake(),
-            Phase::Key if self.client.readable => Next::Again,
-            _ => Next::Wait,
-        }
+    /// Runs the current phase. One that has to wait, or that ends the connection, returns early.
+    #[inline]
+    fn next_phase(
+        &mut self,
+        scratch: &mut Scratch,
+        waker: &dyn Fn() -> Waker,
+    ) -> Result<Phase, Next> {
+        let client = &mut self.client;
+        let now = scratch.now;
+        Ok(match &mut self.phase {
+            Phase::Relay(relay) => return Err(relay.advance(client, scratch)?),
+            _ if client.side.failed => return Err(Close::Reset(Party::Client).into()),
+
+            Phase::Admit => match identify::admit(client, now)? {
+                Admitted::Proxy => Phase::ProxyHeader,
+                Admitted::Client => Phase::handshake_or_key(Origin::default(), client, now),
+            },
+            Phase::ProxyHeader => {
+                Phase::handshake_or_key(identify::read_proxy_header(client, scratch)?, client, now)
+            }
+            Phase::ClientHandshake(handshake) => {
+                Phase::Key(KeyReader::new(handshake.advance(client, scratch)?))
+            }
+            Phase::Key(reader) => match reader.advance(client, scratch)? {
+                Routing::NeedsTls(origin) => Phase::handshake_or_key(origin, client, now),
+                Routing::To(pool, origin) => Phase::Connect(Connector::new(pool, origin, client)),
+            },
+            Phase::Connect(connector) => {
+                let (backend, took) = connector.advance(client, scratch, waker)?;
+                Phase::Relay(Relay::start(client, backend, took, scratch.now))
+            }
+        })
     }
 
-    fn sides(&self) -> impl Iterator<Item = &Side> {
-        self.backend.iter().chain([&self.client])
+    /// Takes in what has changed outside: an eviction, a shorter idle time-out, or keepalive.
+    pub fn recheck(&mut self) -> Result<(), Close> {
+        match &mut self.phase {
+            Phase::Relay(relay) => return relay.recheck(&mut self.client),
+            Phase::Connect(connector) => connector.recheck(&mut self.client),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// When it must be looked at again, whatever the sockets do.
+    #[inline]
+    pub fn deadline(&self) -> Time {
+        self.client.deadline
     }
 
     #[inline]
     pub fn sides_mut(&mut self) -> impl Iterator<Item = &mut Side> {
-        self.backend.iter_mut().chain([&mut self.client])
+        let backend = self.phase.backend_mut().map(|backend| &mut backend.side);
+        backend.into_iter().chain([&mut self.client.side])
     }
 
     pub fn accepted_at(&self) -> Time {
-        self.accepted_at
+        self.client.accepted_at
+    }
+
+    /// From then on it needs nothing more of its listener and its pool, until its end.
+    pub fn is_established(&self) -> bool {
+        matches!(self.phase, Phase::Relay(_))
     }
 
     pub fn is_queued(&self) -> bool {
-        self.phase == Phase::Queued
+        matches!(&self.phase, Phase::Connect(connector) if connector.is_queued())
+    }
+
+    /// Such a one is not plain data yet, and so cannot cross in an upgrade.
+    pub fn is_amid_client_handshake(&self) -> bool {
+        matches!(&self.phase, Phase::ClientHandshake(handshake) if handshake.has_begun())
+    }
+
+    /// Whether it would start a handshake, and not go on with one.
+    pub fn is_at_hello(&self) -> bool {
+        matches!(&self.phase, Phase::ClientHandshake(handshake) if !handshake.has_begun())
+    }
+
+    /// For a connection that was waiting in its pool's queue before it moved in an upgrade.
+    pub fn rejoin_queue(&mut self, waker: &dyn Fn() -> Waker) {
+        if let Phase::Connect(connector) = &mut self.phase {
+            connector.rejoin_queue(&self.client, waker);
+        }
+    }
+
+    /// Lets it cross in an upgrade, which a TLS handshake with the backend cannot.
+    pub fn give_up_backend_handshake(&mut self, now: Time) {
+        if let Phase::Connect(connector) = &mut self.phase {
+            connector.give_up_handshake(&mut self.client, now);
+        }
     }
 
     /// Its unsent bytes, but for those in pipes.
     pub fn buffered(&self) -> usize {
-        self.up.buffered().len() + self.down.buffered().len()
-    }
-
-    fn listener(&self) -> &Arc<Listener> {
-        &self.admission.listener
-    }
-
-    fn pool(&self) -> Option<&Arc<Pool>> {
-        let searched = self.search.as_ref().map(|search| &search.pool);
-        self.lease.as_ref().map(Lease::pool).or(searched)
-    }
-
-    fn key_bytes(&self) -> Option<&[u8]> {
-        self.key.as_ref().map(Key::bytes)
+        let down = self.backend().map_or(0, |backend| backend.down.buffered().len());
+        self.client.up.buffered().len() + down
     }
 
     /// Its lease and its key, if it is established and has both: what `rebalance` asks about.
     pub fn placement(&self) -> Option<(&Lease, &[u8])> {
-        self.lease.as_ref().zip(self.key_bytes()).filter(|_| self.phase == Phase::Relay)
+        self.lease().zip(self.client.key_bytes()).filter(|_| self.is_established())
+    }
+
+    fn backend(&self) -> Option<&BackendHalf> {
+        match &self.phase {
+            Phase::Relay(relay) => Some(&relay.backend),
+            Phase::Connect(connector) => connector.backend(),
+            _ => None,
+        }
+    }
+
+    fn lease(&self) -> Option<&Lease> {
+        match &self.phase {
+            Phase::Relay(relay) => Some(&relay.backend.lease),
+            Phase::Connect(connector) => connector.lease(),
+            _ => None,
+        }
+    }
+
+    fn pool(&self) -> Option<&Arc<Pool>> {
+        match &self.phase {
+            Phase::Connect(connector) => Some(&connector.search.pool),
+            _ => self.lease().map(Lease::pool),
+        }
     }
 }
 

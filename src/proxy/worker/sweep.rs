@@ -125,7 +125,7 @@ impl Worker {
         }
         let Entry { connection, armed, .. } = &mut self.entries[slot];
         match connection.recheck() {
-            Ok(()) if connection.deadline < *armed => self.schedule(slot),
+            Ok(()) if connection.deadline() < *armed => self.schedule(slot),
             Ok(()) => {}
             Err(close) => self.close(slot, close),
         }

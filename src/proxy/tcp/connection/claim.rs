@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Connection, Phase};
+use super::Connection;
 use crate::pool::{Lease, Pool, SavedHold};
 use crate::proxy::descriptors::{Counted, FOR_A_CONNECTION};
 use crate::proxy::listener::{Admission, Listener};
@@ -29,17 +29,12 @@ pub struct Claim {
 }
 
 impl Connection {
-    /// From then on it needs nothing more of its listener and its pool, until its end.
-    pub fn is_established(&self) -> bool {
-        self.phase == Phase::Relay
-    }
-
     pub fn save_claim(&self) -> SavedClaim {
         SavedClaim {
-            listener: self.listener().name.clone(),
-            pool: self.lease.as_ref().map(|lease| lease.pool().name().clone()),
-            client: self.address.map(|address| address.ip()),
-            lease: self.lease.as_ref().map(Lease::save_hold),
+            listener: self.client.listener().name.clone(),
+            pool: self.lease().map(|lease| lease.pool().name().clone()),
+            client: self.client.address.map(|address| address.ip()),
+            lease: self.lease().map(Lease::save_hold),
         }
     }
 }

@@ -1,231 +1,273 @@
-//! The middle phases: getting room on a backend, and a connection to it.
+//! The middle phase: getting room on a backend, and a connection to it.
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::task::Waker;
+use std::time::Duration;
 
-use tracing::warn;
-
-use super::{Connected, Connection, Key, Phase, Step};
+use super::halves::{BackendHalf, ClientHalf, Origin};
+use super::handshake::{self, Exchange, HandshakeStep};
+use super::next::Next;
 use crate::clock::Time;
-use crate::config::{self, Endpoint};
-use crate::log::REPEATS;
+use crate::config::{self, Endpoint, Protocol};
 use crate::net::dial::{self, BUSY_PAUSE, Blame};
-use crate::pool::{Acquired, Cause, Failure, Lease, Why};
+use crate::pool::{Client, Lease, Pool};
 use crate::preread::proxy_header;
 use crate::proxy::close::{Close, Cut, Party};
-use crate::proxy::tcp::flow::{End, Flow, Scratch};
+use crate::proxy::search::{Choice, DialError, Evidence, Search, kept_port_address};
+use crate::proxy::tcp::flow::{Flow, Scratch};
 use crate::proxy::tcp::side::{Family, Side};
-use crate::text::reason;
-use crate::tls::HandshakeError;
-use crate::traffic::Bytes;
+use crate::tls::Handshake;
 
-/// A phase found something missing that an earlier one provides.
-pub(super) const BROKEN: Close = Close::Cut(Cut::InternalError);
+/// Tries one backend after another, until one answers.
+pub struct Connector {
+    pub search: Search,
+    pub origin: Origin,
+    /// The length of the PROXY header that leads the client's bytes.
+    pub header_length: usize,
+    pub attempt: Attempt,
+}
 
-impl Connection {
-    pub(super) fn choose(&mut self, waker: &dyn Fn() -> Waker, now: Time) -> Step {
-        let search = self.search.as_deref_mut().ok_or(BROKEN)?;
-        if now < search.client.resumes_at {
-            self.deadline = search.client.resumes_at;
-            return Ok(None);
-        }
-        let key = self.key.as_ref().map(Key::bytes);
-        match search.pool.acquire(key, &mut search.client, waker, now)? {
-            Acquired::Lease(lease) => self.start_attempt(lease, now),
-            Acquired::Ticket(ticket) => {
-                self.deadline = ticket.deadline;
-                search.ticket = Some(ticket);
-                Ok(Some(Phase::Queued))
+/// How far the attempt on one backend has come.
+#[derive(Default)]
+pub enum Attempt {
+    #[default]
+    Choose,
+    Queued,
+    Dial(Lease),
+    Connect(BackendHalf),
+    /// In place of `Connect`, for a pool with TLS.
+    Handshake(BackendHalf, Box<Handshake>),
+}
+
+/// What one step of an attempt has come to.
+enum AttemptStep {
+    GoOn(Attempt),
+    Pause(Attempt, Next),
+    Failed(Lease, io::Error),
+    Connected(BackendHalf),
+}
+
+impl Connector {
+    pub fn new(pool: Arc<Pool>, origin: Origin, client: &ClientHalf) -> Box<Self> {
+        let search = Search::new(pool, Client::new(client.accepted_at), client.accepted_at);
+        Box::new(Self { search, origin, header_length: 0, attempt: Attempt::Choose })
+    }
+
+    /// Ends with the backend that has answered, and how long that took.
+    pub fn advance(
+        &mut self,
+        client: &mut ClientHalf,
+        scratch: &mut Scratch,
+        waker: &dyn Fn() -> Waker,
+    ) -> Result<(BackendHalf, Duration), Next> {
+        loop {
+            let step = match std::mem::take(&mut self.attempt) {
+                Attempt::Choose => self.choose(client, waker, scratch.now)?,
+                Attempt::Queued => self.wait_in_queue(client, waker, scratch)?,
+                Attempt::Dial(lease) => self.dial(lease, client, scratch.now),
+                Attempt::Connect(backend) => await_connect(backend, client, scratch),
+                Attempt::Handshake(backend, tls) => {
+                    self.handshake(backend, tls, client, scratch)?
+                }
+            };
+            let now = scratch.now;
+            match step {
+                AttemptStep::GoOn(attempt) => self.attempt = attempt,
+                AttemptStep::Pause(attempt, next) => {
+                    self.attempt = attempt;
+                    return Err(next);
+                }
+                AttemptStep::Failed(lease, error) => {
+                    let kept_address = self.kept_address(&lease, client);
+                    let failed = DialError { protocol: Protocol::Tcp, error: &error, kept_address };
+                    self.search.fail(lease, failed, client.listener(), now)?;
+                }
+                AttemptStep::Connected(mut backend) => {
+                    let lease = &mut backend.lease;
+                    self.search.succeed(lease, Evidence::Answered, client.listener(), now);
+                    return Ok((backend, now - self.search.dialed_at));
+                }
             }
         }
     }
 
-    pub(super) fn wait_in_queue(&mut self, scratch: &mut Scratch) -> Step {
+    fn choose(
+        &mut self,
+        client: &mut ClientHalf,
+        waker: &dyn Fn() -> Waker,
+        now: Time,
+    ) -> Result<AttemptStep, Close> {
+        let was_queued = self.search.is_queued();
+        Ok(match self.search.acquire(client.key_bytes(), waker, now)? {
+            Choice::Backend(lease) => {
+                // A reload may have changed `send_proxy` with the backends, while this one waited.
+                self.write_proxy_header(client);
+                client.deadline = now;
+                AttemptStep::GoOn(Attempt::Dial(lease))
+            }
+            Choice::WaitUntil(deadline) => {
+                client.deadline = deadline;
+                match (was_queued, self.search.is_queued()) {
+                    (false, true) => AttemptStep::GoOn(Attempt::Queued),
+                    (true, true) => AttemptStep::Pause(Attempt::Queued, Next::Wait),
+                    (_, false) => AttemptStep::Pause(Attempt::Choose, Next::Wait),
+                }
+            }
+        })
+    }
+
+    fn wait_in_queue(
+        &mut self,
+        client: &mut ClientHalf,
+        waker: &dyn Fn() -> Waker,
+        scratch: &mut Scratch,
+    ) -> Result<AttemptStep, Close> {
         // A client that has left without a word must not keep another from a place.
-        if self.up.bytes == 0 {
-            self.read_ahead(scratch)?;
-            if self.up.end != End::Open && self.up.bytes == 0 {
-                return Err(Close::Ended(Party::Client));
+        if client.up.bytes == 0 {
+            client.read_ahead(scratch)?;
+        }
+        if client.has_left_in_silence() {
+            return Err(Close::Ended(Party::Client));
+        }
+        self.choose(client, waker, scratch.now)
+    }
+
+    /// Puts the pool's PROXY header before the client's bytes, in place of an earlier attempt's.
+    fn write_proxy_header(&mut self, client: &mut ClientHalf) {
+        let settings = self.search.pool.settings();
+        let ends = || {
+            let source = client.address?;
+            Some(proxy_header::Ends { source, destination: self.destination(client)? })
+        };
+        let header = match *settings.send_proxy {
+            None if self.header_length == 0 => return,
+            None => Vec::new(),
+            Some(_) if settings.send_proxy_tlvs => {
+                proxy_header::encode_with_fields(ends(), &self.origin.fields)
             }
-        }
-        let search = self.search.as_deref_mut().ok_or(BROKEN)?;
-        match search.ticket.as_mut().ok_or(BROKEN)?.poll(scratch.now) {
-            Some(outcome) => self.start_attempt(outcome?, scratch.now),
-            None => Ok(None),
-        }
-    }
-
-    /// Tickets are not handed over in an upgrade; the time of arrival gives the same place.
-    pub fn rejoin_queue(&mut self, waker: &dyn Fn() -> Waker) {
-        if self.phase == Phase::Queued
-            && let Some(search) = self.search.as_deref_mut()
-        {
-            let key = self.key.as_ref().map(Key::bytes);
-            let ticket = search.pool.rejoin_queue(key, &mut search.client, waker(), self.deadline);
-            search.ticket = Some(ticket);
-        }
-    }
-
-    fn start_attempt(&mut self, lease: Lease, now: Time) -> Step {
-        // A reload may have changed `send_proxy` along with the backends, while this one waited.
-        let header = self.proxy_header(&lease.pool().settings());
-        let search = self.search.as_deref_mut().ok_or(BROKEN)?;
-        if !header.is_empty() || search.header_length > 0 {
-            self.up.replace_front(search.header_length, &header);
-            search.header_length = header.len();
-        }
-        search.ticket = None;
-        search.dialed_at = now;
-        self.deadline = now;
-        self.lease = Some(lease);
-        Ok(Some(Phase::Dial))
-    }
-
-    fn proxy_header(&self, settings: &config::Pool) -> Vec<u8> {
-        let Some(version) = *settings.send_proxy else { return Vec::new() };
-        match self.origin.as_ref().filter(|_| settings.send_proxy_tlvs) {
-            Some(origin) => proxy_header::encode_with_fields(self.ends(), &origin.fields),
-            None => proxy_header::encode(version, self.ends()),
-        }
-    }
-
-    fn ends(&self) -> Option<proxy_header::Ends> {
-        Some(proxy_header::Ends { source: self.address?, destination: self.destination()? })
+            Some(version) => proxy_header::encode(version, ends()),
+        };
+        client.up.replace_front(self.header_length, &header);
+        self.header_length = header.len();
     }
 
     /// The address that the client dialled.
-    fn destination(&self) -> Option<SocketAddr> {
-        let told = self.origin.as_ref().and_then(|origin| origin.destination);
-        let mut address = told.or_else(|| self.client.socket.local_addr().ok()?.as_socket())?;
+    fn destination(&self, client: &ClientHalf) -> Option<SocketAddr> {
+        let of_socket = || client.side.socket.local_addr().ok()?.as_socket();
+        let mut address = self.origin.destination.or_else(of_socket)?;
         address.set_ip(address.ip().to_canonical());
         Some(address)
     }
 
-    /// Where `keep_port` sends this client, unless that is the backend's own address.
-    fn at_kept_port(&self, lease: &Lease, settings: &config::Pool) -> Option<Endpoint> {
-        if !settings.keep_port {
-            return None;
-        }
-        let port = self.destination().map(|it| it.port()).filter(|port| *port > 0)?;
-        let own = &lease.backend().address;
-        Some(own.at_port(port)).filter(|moved| moved != own)
+    fn kept_address(&self, lease: &Lease, client: &ClientHalf) -> Option<Endpoint> {
+        kept_port_address(lease, || Some(self.destination(client)?.port()))
     }
 
-    pub(super) fn dial(&mut self, now: Time) -> Step {
-        if now < self.deadline {
-            return Ok(None);
+    fn dial(&self, lease: Lease, client: &mut ClientHalf, now: Time) -> AttemptStep {
+        if now < client.deadline {
+            return AttemptStep::Pause(Attempt::Dial(lease), Next::Wait);
         }
-        let lease = self.lease.as_ref().ok_or(BROKEN)?;
-        let search = self.search.as_deref().ok_or(BROKEN)?;
-        let settings = search.pool.settings();
-        let elsewhere = self.at_kept_port(lease, &settings);
-        let address = elsewhere.as_ref().unwrap_or(&lease.backend().address);
-        let give_up_at = search.dialed_at + settings.connect_timeout.0;
-        let has_bytes = self.up.has_unsent() || settings.tls.is_some();
-        let attempt = open_socket(address, &settings, has_bytes).and_then(|side| {
-            let hello = |tls| self.hello_to_backend(tls, lease, search.header_length);
-            let handshake = settings.tls.as_ref().map(hello).transpose()?;
-            Ok((side, handshake))
+        let settings = self.search.pool.settings();
+        let kept_address = self.kept_address(&lease, client);
+        let address = kept_address.as_ref().unwrap_or(&lease.backend().address);
+        let give_up_at = self.search.dialed_at + settings.connect_timeout.0;
+        let has_bytes = client.up.has_unsent() || settings.tls.is_some();
+        let opened = open_socket(address, &settings, has_bytes).and_then(|side| {
+            let proxy_header = &client.up.buffered()[..self.header_length];
+            let hello = |tls| handshake::hello_to_backend(tls, &lease, &self.origin, proxy_header);
+            Ok((side, settings.tls.as_ref().map(hello).transpose()?))
         });
-        match attempt {
+        match opened {
             Ok((side, handshake)) => {
-                let next =
-                    if handshake.is_some() { Phase::BackendHandshake } else { Phase::Connect };
-                self.search.as_deref_mut().ok_or(BROKEN)?.handshake = handshake;
-                self.backend = Some(side);
-                self.deadline = give_up_at;
-                Ok(Some(next))
+                client.deadline = give_up_at;
+                let backend = BackendHalf { side, down: Flow::default(), lease };
+                AttemptStep::GoOn(match handshake {
+                    Some(handshake) => Attempt::Handshake(backend, handshake),
+                    None => Attempt::Connect(backend),
+                })
             }
             Err(error) if dial::blame(&error) == Blame::Busy && now + BUSY_PAUSE < give_up_at => {
-                self.deadline = now + BUSY_PAUSE;
-                Ok(None)
+                client.deadline = now + BUSY_PAUSE;
+                AttemptStep::Pause(Attempt::Dial(lease), Next::Wait)
             }
-            Err(error) => self.try_another(&error, now),
+            Err(error) => AttemptStep::Failed(lease, error),
         }
     }
 
-    pub(super) fn connect(&mut self, scratch: &mut Scratch) -> Step {
-        // A near backend answers within the turn, which would make every connect take no time.
-        scratch.now = Time::now();
-        let now = scratch.now;
-        let backend = self.backend.as_mut().ok_or(BROKEN)?;
-        let is_connected = if backend.failed {
-            backend.socket.take_error().and_then(|error| error.map_or(Ok(true), Err))
-        } else if backend.writable && self.up.has_unsent() {
-            self.up.flush(backend, &mut scratch.pipes).map(|sent| sent > 0).map_err(Into::into)
-        } else {
-            Ok(backend.writable)
-        };
-        match is_connected {
-            Ok(true) => self.established(now),
-            Ok(false) if now < self.deadline => Ok(None),
-            Ok(false) => self.try_another(&io::Error::from_raw_os_error(libc::ETIMEDOUT), now),
-            // It did accept, and may have said something before it hung up.
-            Err(error) if matches!(error.raw_os_error(), Some(libc::ECONNRESET | libc::EPIPE)) => {
-                self.established(now)?;
-                Err(self.salvage(Party::Backend, scratch))
+    fn handshake(
+        &self,
+        mut backend: BackendHalf,
+        handshake: Box<Handshake>,
+        client: &mut ClientHalf,
+        scratch: &mut Scratch,
+    ) -> Result<AttemptStep, Close> {
+        let exchange = Exchange { handshake, side: &mut backend.side, received: &mut backend.down };
+        Ok(match exchange.advance(client.deadline, scratch) {
+            Ok(HandshakeStep::Pause(handshake, next)) => {
+                AttemptStep::Pause(Attempt::Handshake(backend, handshake), next)
             }
-            Err(error) => self.try_another(&error, now),
+            Ok(HandshakeStep::Done(_)) => {
+                // The PROXY header has gone out before the hello.
+                client.up.replace_front(self.header_length, &[]);
+                let sealed = client.up.seal_unsent(&mut backend.side);
+                sealed.map_err(|_| Close::Cut(Cut::InternalError))?;
+                AttemptStep::Connected(backend)
+            }
+            Err(error) => AttemptStep::Failed(backend.lease, error),
+        })
+    }
+
+    /// An evicted backend has had none of the client's bytes, so another can be tried at once.
+    pub fn recheck(&mut self, client: &mut ClientHalf) {
+        if self.lease().is_some_and(Lease::is_evicted) {
+            self.attempt = Attempt::Choose;
+            client.deadline = Time::default();
         }
     }
 
-    pub(super) fn established(&mut self, now: Time) -> Step {
-        self.origin = None;
-        let search = self.search.take().ok_or(BROKEN)?;
-        let took = now - search.dialed_at;
-        let lease = self.lease.as_mut().ok_or(BROKEN)?;
-        lease.connected(took, now);
-        match lease.why() {
-            Why::Spilled => self.listener().count(|stats| stats.spills += 1),
-            Why::FailedOver => self.listener().count(|stats| stats.failovers += 1),
-            _ => {}
-        }
-        self.count(Bytes { from_client: self.up.bytes, ..Bytes::default() });
-        self.connected = Some(Connected { at: now, took });
-        self.active_at = now;
-        self.deadline = self.deadline.min(self.idle_at()).min(self.first_look_at(now));
-        Ok(Some(Phase::Relay))
-    }
-
-    /// For one that has had none of the client's bytes.
-    pub(super) fn hang_up_on_backend(&mut self) {
-        self.backend = None;
-        self.down = Flow::default();
-        if let Some(search) = &mut self.search {
-            search.handshake = None;
-        }
-    }
-
-    pub(super) fn try_another(&mut self, error: &io::Error, now: Time) -> Step {
-        let lease = self.lease.take().ok_or(BROKEN)?;
-        self.hang_up_on_backend();
-        // A client that dials a closed or firewalled port must not get a backend ejected.
-        let elsewhere = self.at_kept_port(&lease, &lease.pool().settings());
-        let is_late = error.kind() == io::ErrorKind::TimedOut;
-        // Nor must one that asks for a protocol that the backend lacks.
-        let of_tls = error.get_ref().and_then(|inner| inner.downcast_ref::<HandshakeError>());
-        let cause = match dial::blame(error) {
-            _ if of_tls.is_some_and(HandshakeError::is_about_protocol) => Cause::NoPort,
-            // That port's backlog may be full.
-            Blame::Backend if elsewhere.is_some() && is_late => Cause::Busy,
-            Blame::Backend if elsewhere.is_some() => Cause::NoPort,
-            Blame::Backend if is_late => Cause::TimedOut,
-            Blame::Backend => Cause::Refused,
-            Blame::Busy => Cause::Busy,
-            Blame::NoPort => Cause::NoPort,
+    /// The backend has had none of the client's bytes, and is dialled again.
+    pub fn give_up_handshake(&mut self, client: &mut ClientHalf, now: Time) {
+        self.attempt = match std::mem::take(&mut self.attempt) {
+            Attempt::Handshake(backend, _) => {
+                self.search.dialed_at = now;
+                client.deadline = now;
+                Attempt::Dial(backend.lease)
+            }
+            other => other,
         };
-        let reason = reason(error);
-        let pool = &**lease.pool().name();
-        let backend = &*lease.backend_name();
-        let address = elsewhere.map(|address| address.to_string());
-        warn!(target: REPEATS, pool, backend, address, reason, "cannot connect");
-        self.listener().count(|stats| stats.connect_failures += 1);
+    }
 
-        let search = self.search.as_deref_mut().ok_or(BROKEN)?;
-        let failure = Failure { cause, reason: &reason, dialed_at: search.dialed_at };
-        lease.failed(failure, &mut search.client, now)?;
-        Ok(Some(Phase::Choose))
+    pub fn is_queued(&self) -> bool {
+        matches!(self.attempt, Attempt::Queued)
+    }
+
+    pub fn rejoin_queue(&mut self, client: &ClientHalf, waker: &dyn Fn() -> Waker) {
+        if self.is_queued() {
+            self.search.rejoin_queue(client.key_bytes(), waker(), client.deadline);
+        }
+    }
+
+    pub fn lease(&self) -> Option<&Lease> {
+        match &self.attempt {
+            Attempt::Dial(lease) => Some(lease),
+            _ => self.backend().map(|backend| &backend.lease),
+        }
+    }
+
+    pub fn backend(&self) -> Option<&BackendHalf> {
+        match &self.attempt {
+            Attempt::Connect(backend) | Attempt::Handshake(backend, _) => Some(backend),
+            _ => None,
+        }
+    }
+
+    pub fn backend_mut(&mut self) -> Option<&mut BackendHalf> {
+        match &mut self.attempt {
+            Attempt::Connect(backend) | Attempt::Handshake(backend, _) => Some(backend),
+            _ => None,
+        }
     }
 }
 
@@ -245,4 +287,36 @@ fn open_socket(address: &Endpoint, settings: &config::Pool, has_bytes: bool) -> 
     // A write tells whether it is connected, and a near backend is by now.
     side.writable = has_bytes || side.is_unix();
     Ok(side)
+}
+
+fn await_connect(
+    mut backend: BackendHalf,
+    client: &mut ClientHalf,
+    scratch: &mut Scratch,
+) -> AttemptStep {
+    // A near backend answers within the turn, which would make every connect take no time.
+    scratch.now = Time::now();
+    let side = &mut backend.side;
+    let is_connected = if side.failed {
+        side.socket.take_error().and_then(|error| error.map_or(Ok(true), Err))
+    } else if side.writable && client.up.has_unsent() {
+        client.up.flush(side, &mut scratch.pipes).map(|sent| sent > 0).map_err(Into::into)
+    } else {
+        Ok(side.writable)
+    };
+    match is_connected {
+        Ok(true) => AttemptStep::Connected(backend),
+        Ok(false) if scratch.now < client.deadline => {
+            AttemptStep::Pause(Attempt::Connect(backend), Next::Wait)
+        }
+        Ok(false) => {
+            AttemptStep::Failed(backend.lease, io::Error::from_raw_os_error(libc::ETIMEDOUT))
+        }
+        // It did accept. The relay passes on whatever it said before it hung up.
+        Err(error) if matches!(error.raw_os_error(), Some(libc::ECONNRESET | libc::EPIPE)) => {
+            backend.side.failed = true;
+            AttemptStep::Connected(backend)
+        }
+        Err(error) => AttemptStep::Failed(backend.lease, error),
+    }
 }

@@ -1,15 +1,16 @@
 //! The end of a connection: how its sockets are closed, and what is counted and logged.
 
-use std::time::Duration;
-
 use tracing::{debug, warn};
 
-use super::Connection;
+use super::halves::BackendHalf;
+use super::{Connection, Phase};
 use crate::clock::Time;
+use crate::config::Protocol;
 use crate::log::{self, Line, REPEATS};
 use crate::pool::Lease;
 use crate::proxy::close::{Close, Cut, Party, Refusal};
-use crate::proxy::tcp::flow::End;
+use crate::proxy::record::{BothWays, ClientRecord, client_text};
+use crate::proxy::tcp::flow::{End, Flow};
 use crate::proxy::tcp::side::Side;
 use crate::text::word;
 use crate::tls::Fault;
@@ -26,7 +27,7 @@ impl Connection {
             Close::Cut(_) => self.would_lose_bytes(),
         };
         if is_abrupt {
-            self.sides().for_each(Side::reset_on_close);
+            self.halves().for_each(|(side, _)| side.reset_on_close());
         }
         match close {
             Close::Reset(party) => self.tell_of_fault(party),
@@ -38,85 +39,111 @@ impl Connection {
         if let Close::Refused(refusal) = close {
             self.refused(refusal);
         }
-        if self.down.bytes == 0 && self.connected.is_some() {
-            self.count_silence(close);
-        }
         if let Some(line) = log::access_line() {
-            log::write_access(self.describe(line, close, now));
+            self.log(line, close, now);
         }
-        if let Some(lease) = self.lease {
-            lease.release(now);
+        if let Phase::Relay(relay) = self.phase {
+            count_silence(&relay.backend, self.client.up.bytes, close);
+            relay.backend.lease.release(now);
         }
+    }
+
+    pub fn record(&self, now: Time) -> ClientRecord<'_> {
+        let client = &self.client;
+        let relay = if let Phase::Relay(relay) = &self.phase { Some(relay) } else { None };
+        let to_client = relay.map_or(0, |relay| relay.backend.down.bytes);
+        ClientRecord {
+            tls: client.side.tls.as_ref().map(|session| session.version()),
+            key: client.key.as_ref(),
+            pool: self.pool().map(|pool| &**pool),
+            lease: self.lease(),
+            bytes: Some(BothWays { from_client: client.up.bytes, to_client }),
+            wait: relay.map(|it| it.connected_at.earlier_by(it.connect_time) - client.accepted_at),
+            connect: relay.map(|relay| relay.connect_time),
+            duration: Some(now - client.accepted_at),
+            ..ClientRecord::new(&client.listener().name, Protocol::Tcp, client.address)
+        }
+    }
+
+    fn log(&self, line: Line, close: Close, now: Time) {
+        let record = self.record(now);
+        match close {
+            Close::Ended(party) => record.log(line, Some(party), "close"),
+            Close::Reset(party) if self.tls_fault(party).is_some() => {
+                record.log(line, Some(party), "tls_error");
+            }
+            Close::Reset(party) => record.log(line, Some(party), "reset"),
+            Close::Refused(why) => record.log(line, None, word(why)),
+            Close::Cut(why) => record.log(line, None, word(why)),
+        }
+    }
+
+    /// That party's socket, and what has been read from it.
+    fn half(&self, party: Party) -> Option<(&Side, &Flow)> {
+        match party {
+            Party::Client => Some((&self.client.side, &self.client.up)),
+            Party::Backend => self.backend().map(|backend| (&backend.side, &backend.down)),
+        }
+    }
+
+    fn halves(&self) -> impl Iterator<Item = (&Side, &Flow)> {
+        [Party::Backend, Party::Client].into_iter().filter_map(|party| self.half(party))
+    }
+
+    fn tls_fault(&self, party: Party) -> Option<Fault> {
+        self.half(party)?.0.tls_fault()
     }
 
     /// OpenSSL 3 answers a bare FIN with an alert, which is no fault of that party's.
     fn is_alert_for_bare_fin(&self, party: Party) -> bool {
-        let (to_party, from_party) = match party {
-            Party::Client => (&self.down, &self.up),
-            Party::Backend => (&self.up, &self.down),
-        };
-        matches!(self.tls_fault(party), Some(Fault::Alert(_)))
-            && to_party.end == End::Passed
-            && self.side(party.other()).is_some_and(|side| !side.has_ended_in_order())
-            && !from_party.has_unsent()
+        let both = self.half(party).zip(self.half(party.other()));
+        both.is_some_and(|((side, from_party), (other_side, to_party))| {
+            matches!(side.tls_fault(), Some(Fault::Alert(_)))
+                && to_party.end == End::Passed
+                && !other_side.has_ended_in_order()
+                && !from_party.has_unsent()
+        })
+    }
+
+    /// A clean end after lost bytes would pass a cut stream off as whole.
+    fn would_lose_bytes(&self) -> bool {
+        self.halves().any(|(side, flow)| flow.has_unsent() || side.has_unread())
     }
 
     fn send_last_records(&mut self) {
-        if self.down.end == End::Open {
-            self.down.send_last_record(&mut self.client);
-        }
-        if let Some(backend) = self.backend.as_mut().filter(|_| self.up.end == End::Open) {
-            self.up.send_last_record(backend);
-        }
-    }
-
-    fn side(&self, party: Party) -> Option<&Side> {
-        match party {
-            Party::Client => Some(&self.client),
-            Party::Backend => self.backend.as_ref(),
+        for party in [Party::Client, Party::Backend] {
+            if self.half(party.other()).is_none_or(|(_, to_party)| to_party.end == End::Open) {
+                self.send_last_record(party);
+            }
         }
     }
 
-    fn tls_fault(&self, party: Party) -> Option<Fault> {
-        self.side(party)?.tls_fault()
+    fn send_last_record(&mut self, to: Party) {
+        let client = &mut self.client;
+        match (to, self.phase.backend_mut()) {
+            (Party::Backend, Some(backend)) => client.up.send_last_record(&mut backend.side),
+            (Party::Backend, None) => {}
+            (Party::Client, Some(backend)) => backend.down.send_last_record(&mut client.side),
+            (Party::Client, None) => Flow::default().send_last_record(&mut client.side),
+        }
     }
 
     /// Tells the log, and the peer by an alert.
     fn tell_of_fault(&mut self, party: Party) {
         let Some(reason) = self.tls_fault(party) else { return };
-        match (party, &mut self.backend) {
-            (Party::Backend, Some(backend)) => self.up.send_last_record(backend),
-            _ => self.down.send_last_record(&mut self.client),
-        }
-        let listener = &*self.listener().name;
-        let client = self.client_text();
-        let backend = self.lease.as_ref().map(Lease::backend_name);
+        self.send_last_record(party);
+        let listener = &*self.client.listener().name;
+        let client = client_text(self.client.address);
+        let backend = self.lease().map(Lease::backend_name);
         let backend = backend.as_deref();
         let side = word(party);
         warn!(target: REPEATS, listener, %client, backend, %side, %reason, "TLS failed");
     }
 
-    /// A connect check passes on a backend that serves nobody; these counts give it away.
-    fn count_silence(&self, close: Close) {
-        let Some(lease) = &self.lease else { return };
-        match close {
-            Close::Ended(Party::Backend) | Close::Reset(Party::Backend) => {
-                lease.count(|stats| stats.empty_closes += 1);
-            }
-            _ if self.up.bytes > 0 => lease.count(|stats| stats.unanswered += 1),
-            _ => {}
-        }
-    }
-
-    /// A clean end after lost bytes would pass a cut stream off as whole.
-    fn would_lose_bytes(&self) -> bool {
-        self.up.has_unsent() || self.down.has_unsent() || self.sides().any(Side::has_unread)
-    }
-
     fn refused(&self, refusal: Refusal) {
-        self.listener().count(|stats| *stats.refused.entry(refusal).or_default() += 1);
-        let listener = &*self.listener().name;
-        let client = self.client_text();
+        self.client.listener().count(|stats| *stats.refused.entry(refusal).or_default() += 1);
+        let listener = &*self.client.listener().name;
+        let client = client_text(self.client.address);
         let reason = word(refusal);
         match refusal {
             // These are the rules at work, not faults.
@@ -128,51 +155,16 @@ impl Connection {
             _ => warn!(target: REPEATS, listener, %client, %reason, "client refused"),
         }
     }
+}
 
-    pub(super) fn client_text(&self) -> impl std::fmt::Display {
-        std::fmt::from_fn(|f| match self.address {
-            Some(address) => write!(f, "{address}"),
-            None => f.write_str("unix"),
-        })
-    }
-
-    fn describe(&self, mut line: Line, close: Close, now: Time) -> Line {
-        let milliseconds = |span: Duration| span.as_micros() as f64 / 1000.0;
-        line.time();
-        line.text("listener", &self.listener().name);
-        line.text("client", self.client_text());
-        if let Some(session) = &self.client.tls {
-            line.text("tls", word(session.version()));
+/// A connect check passes on a backend that serves nobody; these counts give it away.
+fn count_silence(backend: &BackendHalf, bytes_from_client: u64, close: Close) {
+    match close {
+        _ if backend.down.bytes > 0 => {}
+        Close::Ended(Party::Backend) | Close::Reset(Party::Backend) => {
+            backend.lease.count(|stats| stats.empty_closes += 1);
         }
-        if let Some((key, most)) = self.key.as_ref().zip(log::key_bytes()) {
-            line.text("key", key.shown(most));
-        }
-        if let Some(pool) = self.pool() {
-            line.text("pool", pool.name());
-        }
-        if let Some(lease) = &self.lease {
-            line.text("backend", lease.backend_name());
-            line.text("why", word(lease.why()));
-        }
-        line.number("bytes_from_client", self.up.bytes);
-        line.number("bytes_to_client", self.down.bytes);
-        if let Some(connected) = self.connected {
-            let before = (connected.at - self.accepted_at).saturating_sub(connected.took);
-            line.number("wait_ms", milliseconds(before));
-            line.number("connect_ms", milliseconds(connected.took));
-        }
-        line.number("duration_ms", milliseconds(now - self.accepted_at));
-        match close {
-            Close::Ended(party) | Close::Reset(party) => line.text("closed_by", word(party)),
-            Close::Refused(_) | Close::Cut(_) => line.text("closed_by", "ringway"),
-        }
-        match close {
-            Close::Ended(_) => line.text("how", "close"),
-            Close::Reset(party) if self.tls_fault(party).is_some() => line.text("how", "tls_error"),
-            Close::Reset(_) => line.text("how", "reset"),
-            Close::Refused(why) => line.text("how", word(why)),
-            Close::Cut(why) => line.text("how", word(why)),
-        }
-        line
+        _ if bytes_from_client > 0 => backend.lease.count(|stats| stats.unanswered += 1),
+        _ => {}
     }
 }

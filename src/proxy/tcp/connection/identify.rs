@@ -1,19 +1,152 @@
 //! The first phases: who the client is, whether it may come in, and what its key is.
 
-use super::{Connection, Key, Liveness, Origin, Phase, Search, Step};
+use std::sync::Arc;
+
+use super::halves::{ClientHalf, Origin};
+use super::keepalive::Times;
+use super::next::Next;
 use crate::clock::Time;
 use crate::config::{self, OnMissing};
-use crate::pool::Client;
+use crate::pool::Pool;
+use crate::preread::proxy_header::Fields;
 use crate::preread::tls_hello::Hello;
 use crate::preread::{Bookmark, Scan, first_line, http, mqtt, proxy_header, tls_hello};
 use crate::proxy::close::{Close, Party, Refusal};
-use crate::proxy::listener::Routes;
+use crate::proxy::key::Key;
 use crate::proxy::tcp::flow::{End, Scratch};
+use crate::proxy::tcp::side::Side;
 use crate::text::word;
 use crate::tls::Agreed;
 
+/// Whom a listener has let in.
+pub enum Admitted {
+    Client,
+    /// A trusted proxy, whose PROXY header will say who the client is.
+    Proxy,
+}
+
+pub fn admit(client: &mut ClientHalf, now: Time) -> Result<Admitted, Close> {
+    let routes = client.listener().routes();
+    let settings = &routes.settings;
+    let peer = client.address.map(|address| address.ip());
+    client.admission.enter(settings)?;
+    client.deadline = now + settings.preread.timeout.0;
+    client.keepalive = settings.keepalive.map(Times::from);
+    if client.side.is_unix() || client.listener().take_unprepared() {
+        client.side.prepare().map_err(|_| Close::Reset(Party::Client))?;
+        client.side.set_keepalive(*settings.keepalive);
+    }
+    match settings.proxies() {
+        Some(trusted) if trusted.contains(peer) => Ok(Admitted::Proxy),
+        Some(_) => Err(Refusal::UntrustedProxy.into()),
+        None => {
+            client.admission.identify(peer, settings, now)?;
+            Ok(Admitted::Client)
+        }
+    }
+}
+
+pub fn read_proxy_header(client: &mut ClientHalf, scratch: &mut Scratch) -> Result<Origin, Next> {
+    let header = preread(client, proxy_header::MAX_LEN, proxy_header::scan, scratch)?;
+    let header = header.ok_or(Refusal::BadProxyHeader)?;
+    client.up.replace_front(header.length, &[]);
+    client.up.bytes -= header.length as u64;
+    client.address = header.ends.map(|ends| ends.source).or(client.address);
+    let routes = client.listener().routes();
+    let ip = client.address.map(|address| address.ip());
+    client.admission.identify(ip, &routes.settings, scratch.now)?;
+    let destination = header.ends.map(|ends| ends.destination);
+    Ok(Origin { destination, fields: header.fields, agreed: None })
+}
+
+/// The phase that finds the client's key and its pool.
+pub struct KeyReader {
+    pub origin: Origin,
+    /// After an upgrade this starts afresh, and what has come is read once more.
+    bookmark: Bookmark,
+}
+
+pub enum Routing {
+    To(Arc<Pool>, Origin),
+    /// A reload has given the listener TLS since the client came.
+    NeedsTls(Origin),
+}
+
+impl KeyReader {
+    pub fn new(origin: Origin) -> Self {
+        Self { origin, bookmark: Bookmark::default() }
+    }
+
+    pub fn advance(
+        &mut self,
+        client: &mut ClientHalf,
+        scratch: &mut Scratch,
+    ) -> Result<Routing, Next> {
+        if scratch.is_switched {
+            return Err(Next::Park);
+        }
+        let routes = client.listener().routes();
+        let settings = &routes.settings;
+        // A reload may have come since, and its pools are not for clients that met older rules.
+        match (&*settings.tls, &self.origin.agreed) {
+            (Some(_), None) => return Ok(Routing::NeedsTls(std::mem::take(&mut self.origin))),
+            (Some(tls), Some(agreed)) if tls.client_ca.is_some() && !agreed.is_verified => {
+                return Err(Refusal::Denied.into());
+            }
+            _ => {}
+        }
+        let opening = self.read_opening(client, settings, scratch)?;
+        let is_late = scratch.now >= client.deadline;
+        let on_timeout = settings.preread.on_timeout.filter(|_| is_late);
+        let on_missing = on_timeout.unwrap_or(settings.preread.on_missing);
+        if on_missing == OnMissing::Reject && opening.lacks_something(settings) {
+            return Err(Refusal::NoKey.into());
+        }
+        if let Some(agreed) = &self.origin.agreed {
+            note_agreed(&mut self.origin.fields, agreed);
+        }
+        let pool = settings.pool_for_hello(&opening.hello);
+        let pool = pool.and_then(|name| routes.pools.get(name)).ok_or(Refusal::NoRoute)?;
+        client.key = opening.into_key(client, settings);
+        #[cfg(test)]
+        assert_ne!(client.key_bytes(), Some(&b"panic"[..]), "a test asked for a panic");
+        Ok(Routing::To(pool.clone(), std::mem::take(&mut self.origin)))
+    }
+
+    fn read_opening(
+        &mut self,
+        client: &mut ClientHalf,
+        settings: &config::Listener,
+        scratch: &mut Scratch,
+    ) -> Result<Opening, Next> {
+        let agreed = self.origin.agreed.as_ref();
+        let mut opening = Opening { token: None, hello: agreed.map(hello_of).unwrap_or_default() };
+        let max_bytes = settings.preread.max_bytes.0;
+        if settings.key.is_token() {
+            let scan = |bytes: &[u8]| Token::scan(bytes, settings, &mut self.bookmark);
+            if let Some(token) = preread(client, max_bytes, scan, scratch)? {
+                if token.strip > 0 {
+                    client.up.replace_front(token.strip, &[]);
+                }
+                opening.token = Some(token.bytes);
+            }
+        } else if settings.key == config::Key::ClientCertificate {
+            client.read_ahead(scratch)?;
+            let name = agreed.and_then(|agreed| agreed.client_name.clone());
+            opening.token = name.map(String::into_bytes);
+        } else if settings.reads_hello() && agreed.is_none() {
+            let scan = |bytes: &[u8]| tls_hello::scan(bytes, &mut self.bookmark);
+            opening.hello = preread(client, max_bytes, scan, scratch)?.unwrap_or_default();
+            note_hello(&mut self.origin.fields, &opening.hello, settings);
+        } else {
+            // Bytes in hand can go out with the last packet of the backend's handshake.
+            client.read_ahead(scratch)?;
+        }
+        Ok(opening)
+    }
+}
+
 /// What was found in the client's first bytes.
-#[derive(Default)]
 struct Opening {
     token: Option<Vec<u8>>,
     hello: Hello,
@@ -26,6 +159,21 @@ impl Opening {
             self.token.is_none()
         } else {
             settings.reads_hello() && settings.misses_something_in(&self.hello)
+        }
+    }
+
+    /// A client that has shown no key goes by its address, if it has one.
+    fn into_key(self, client: &ClientHalf, settings: &config::Listener) -> Option<Key> {
+        let found = match settings.key {
+            config::Key::Sni => self.hello.server_name.map(String::into_bytes),
+            _ => self.token,
+        };
+        let by_address =
+            |kind| Some(Key { bytes: settings.address_key(client.address?).into(), kind });
+        match (settings.key, found) {
+            (kind, _) if kind.is_address() => by_address(kind),
+            (kind, Some(bytes)) => Some(Key { bytes: bytes.into(), kind }),
+            (_, None) => by_address(config::Key::ClientIp),
         }
     }
 }
@@ -61,205 +209,64 @@ impl Token {
     }
 }
 
-impl Connection {
-    pub(super) fn admit(&mut self, now: Time) -> Step {
-        let routes = self.listener().routes();
-        let settings = &routes.settings;
-        let peer = self.address.map(|address| address.ip());
-        self.admission.enter(settings)?;
-        self.deadline = now + settings.preread.timeout.0;
-        self.liveness = Liveness::new(*settings.keepalive);
-        if self.client.is_unix() || self.listener().take_unprepared() {
-            self.client.prepare().map_err(|_| Close::Reset(Party::Client))?;
-            self.client.set_keepalive(*settings.keepalive);
+/// Reads until `scan` has its answer. `None` if what it looks for is absent, or if the client has
+/// used up its time or `max_bytes`.
+fn preread<T>(
+    client: &mut ClientHalf,
+    max_bytes: usize,
+    mut scan: impl FnMut(&[u8]) -> Scan<T>,
+    scratch: &mut Scratch,
+) -> Result<Option<T>, Next> {
+    loop {
+        client.read_ahead(scratch)?;
+        let bytes = client.up.buffered();
+        match scan(&bytes[..bytes.len().min(max_bytes)]) {
+            Scan::Found(found) => return Ok(Some(found)),
+            Scan::Absent => return Ok(None),
+            Scan::Incomplete => {}
         }
-        match settings.proxies() {
-            Some(trusted) if trusted.contains(peer) => Ok(Some(Phase::ProxyHeader)),
-            Some(_) => Err(Refusal::UntrustedProxy.into()),
-            None => {
-                self.admission.identify(peer, settings, now)?;
-                Ok(Some(self.handshake_or_key(settings, now)))
-            }
-        }
-    }
-
-    pub(super) fn read_proxy_header(&mut self, scratch: &mut Scratch) -> Step {
-        let scan = |bytes: &[u8], _: &mut Bookmark| proxy_header::scan(bytes);
-        let header = match self.preread(proxy_header::MAX_LEN, scan, scratch)? {
-            Scan::Found(header) => header,
-            Scan::Incomplete => return Ok(None),
-            Scan::Absent => return Err(Refusal::BadProxyHeader.into()),
-        };
-        self.up.replace_front(header.length, &[]);
-        self.up.bytes -= header.length as u64;
-        self.address = header.ends.map(|ends| ends.source).or(self.address);
-        let destination = header.ends.map(|ends| ends.destination);
-        self.origin =
-            Some(Box::new(Origin { destination, fields: header.fields, ..Origin::default() }));
-        let routes = self.listener().routes();
-        let client = self.address.map(|address| address.ip());
-        self.admission.identify(client, &routes.settings, scratch.now)?;
-        Ok(Some(self.handshake_or_key(&routes.settings, scratch.now)))
-    }
-
-    pub(super) fn read_key(&mut self, scratch: &mut Scratch) -> Step {
-        let routes = self.listener().routes();
-        let settings = &routes.settings;
-        // A reload may have come since, and its pools are not for clients that met older rules.
-        match (&*settings.tls, self.agreed()) {
-            (Some(_), None) => return Ok(Some(self.handshake_or_key(settings, scratch.now))),
-            (Some(tls), Some(agreed)) if tls.client_ca.is_some() && !agreed.is_verified => {
-                return Err(Refusal::Denied.into());
-            }
-            _ => {}
-        }
-        let Some(opening) = self.read_opening(settings, scratch)? else { return Ok(None) };
-        let is_late = scratch.now >= self.deadline;
-        let on_timeout = settings.preread.on_timeout.filter(|_| is_late);
-        let on_missing = on_timeout.unwrap_or(settings.preread.on_missing);
-        if on_missing == OnMissing::Reject && opening.lacks_something(settings) {
-            return Err(Refusal::NoKey.into());
-        }
-        self.note_agreed();
-        self.route(opening, &routes, scratch.now)
-    }
-
-    /// `None` while more of the client's bytes are awaited.
-    fn read_opening(
-        &mut self,
-        settings: &config::Listener,
-        scratch: &mut Scratch,
-    ) -> Result<Option<Opening>, Close> {
-        let hello = self.agreed().map(hello_of).unwrap_or_default();
-        let mut opening = Opening { token: None, hello };
-        let most = settings.preread.max_bytes.0;
-        if settings.key.is_token() {
-            let scan = |bytes: &[u8], mark: &mut Bookmark| Token::scan(bytes, settings, mark);
-            match self.preread(most, scan, scratch)? {
-                Scan::Found(token) => {
-                    if token.strip > 0 {
-                        self.up.replace_front(token.strip, &[]);
-                    }
-                    opening.token = Some(token.bytes);
-                }
-                Scan::Incomplete => return Ok(None),
-                Scan::Absent => {}
-            }
-        } else if settings.key == config::Key::ClientCertificate {
-            self.read_ahead(scratch)?;
-            let name = self.agreed().and_then(|agreed| agreed.client_name.clone());
-            opening.token = name.map(String::into_bytes);
-        } else if settings.reads_hello() && self.agreed().is_none() {
-            match self.preread(most, tls_hello::scan, scratch)? {
-                Scan::Found(hello) => opening.hello = hello,
-                Scan::Incomplete => return Ok(None),
-                Scan::Absent => {}
-            }
-            self.note_hello(&opening.hello, settings);
-        } else {
-            // Bytes in hand can go out with the last packet of the backend's handshake.
-            self.read_ahead(scratch)?;
-        }
-        Ok(Some(opening))
-    }
-
-    /// Keeps what `send_proxy_tlvs` may pass on.
-    fn note_hello(&mut self, hello: &Hello, settings: &config::Listener) {
-        let fields = &mut self.origin.get_or_insert_default().fields;
-        if let Some(name) = &hello.server_name {
-            fields.add_server_name(name);
-        }
-        // Among several that are offered, only the backend knows which it will take.
-        if let Some(protocol) = settings.routed_protocol(hello) {
-            fields.add_protocol(protocol.as_bytes());
-        } else if let [only] = &hello.protocols[..] {
-            fields.add_protocol(only);
+        let Side { readable, tls, .. } = &client.side;
+        match client.up.end {
+            End::Open if bytes.len() >= max_bytes => return Ok(None),
+            End::Open if *readable && tls.is_none() => {}
+            End::Open if scratch.now >= client.deadline => return Ok(None),
+            // TLS records can hold next to nothing, so those get one read in a turn.
+            End::Open if *readable => return Err(Next::Again),
+            End::Open => return Err(Next::Wait),
+            // A client that leaves without a word, such as a port check, needs no backend.
+            _ if bytes.is_empty() => return Err(Close::Ended(Party::Client).into()),
+            _ => return Ok(None),
         }
     }
+}
 
-    /// Likewise, where TLS ends here.
-    fn note_agreed(&mut self) {
-        let Some(Origin { fields, agreed: Some(agreed), .. }) = self.origin.as_deref_mut() else {
-            return;
-        };
-        if let Some(name) = &agreed.server_name {
-            fields.add_server_name(name);
-        }
-        if let Some(protocol) = &agreed.protocol {
-            fields.add_protocol(protocol.as_bytes());
-        }
-        fields.set_tls(&proxy_header::Tls {
-            version: &word(agreed.version).to_string(),
-            is_verified: agreed.is_verified,
-            is_resumed: agreed.is_resumed,
-            client_name: agreed.client_name.as_deref(),
-        });
+/// Keeps what `send_proxy_tlvs` may pass on, where TLS passes through.
+fn note_hello(fields: &mut Fields, hello: &Hello, settings: &config::Listener) {
+    if let Some(name) = &hello.server_name {
+        fields.add_server_name(name);
     }
-
-    /// Reads until `scan` has its answer, or the client has used up its time or `most` bytes.
-    fn preread<T>(
-        &mut self,
-        most: usize,
-        scan: impl Fn(&[u8], &mut Bookmark) -> Scan<T>,
-        scratch: &mut Scratch,
-    ) -> Result<Scan<T>, Close> {
-        let kept = self.origin.as_mut().and_then(|origin| origin.bookmark.take());
-        let mut bookmark = kept.unwrap_or_default();
-        loop {
-            self.read_ahead(scratch)?;
-            let bytes = self.up.buffered();
-            match scan(&bytes[..bytes.len().min(most)], &mut bookmark) {
-                Scan::Incomplete => {}
-                answer => return Ok(answer),
-            }
-            match self.up.end {
-                End::Open if bytes.len() >= most => return Ok(Scan::Absent),
-                // Records can hold next to nothing, so those get one read in a turn.
-                End::Open if self.client.readable && self.client.tls.is_none() => {}
-                End::Open if scratch.now < self.deadline => {
-                    if !bytes.is_empty() {
-                        self.origin.get_or_insert_default().bookmark = Some(bookmark);
-                    }
-                    return Ok(Scan::Incomplete);
-                }
-                // A client that leaves without a word, such as a port check, needs no backend.
-                End::Seen if bytes.is_empty() => return Err(Close::Ended(Party::Client)),
-                _ => return Ok(Scan::Absent),
-            }
-        }
+    // Among several that are offered, only the backend knows which it will take.
+    if let Some(protocol) = settings.routed_protocol(hello) {
+        fields.add_protocol(protocol.as_bytes());
+    } else if let [only] = &hello.protocols[..] {
+        fields.add_protocol(only);
     }
+}
 
-    pub(super) fn read_ahead(&mut self, scratch: &mut Scratch) -> Result<(), Close> {
-        if self.client.readable && self.up.end == End::Open {
-            let read = self.up.read_ahead(&mut self.client, scratch);
-            read.map_err(|_| Close::Reset(Party::Client))?;
-        }
-        Ok(())
+/// Keeps what `send_proxy_tlvs` may pass on, where TLS ends here.
+fn note_agreed(fields: &mut Fields, agreed: &Agreed) {
+    if let Some(name) = &agreed.server_name {
+        fields.add_server_name(name);
     }
-
-    /// Fixes the pool and the key.
-    fn route(&mut self, opening: Opening, routes: &Routes, now: Time) -> Step {
-        let settings = &routes.settings;
-        let pool = settings.pool_for_hello(&opening.hello);
-        let pool = pool.and_then(|name| routes.pools.get(name)).ok_or(Refusal::NoRoute)?.clone();
-
-        let found = match settings.key {
-            config::Key::Sni => opening.hello.server_name.map(String::into_bytes),
-            _ => opening.token,
-        };
-        let by_address =
-            |kind| Some(Key { bytes: settings.address_key(self.address?).into(), kind });
-        self.key = match (settings.key, found) {
-            (kind, _) if kind.is_address() => by_address(kind),
-            (kind, Some(bytes)) => Some(Key { bytes: bytes.into(), kind }),
-            (_, None) => by_address(config::Key::ClientIp),
-        };
-        #[cfg(test)]
-        assert_ne!(self.key_bytes(), Some(&b"panic"[..]), "a test asked for a panic");
-
-        self.search = Some(Search::new(pool, Client::new(self.accepted_at), now));
-        Ok(Some(Phase::Choose))
+    if let Some(protocol) = &agreed.protocol {
+        fields.add_protocol(protocol.as_bytes());
     }
+    fields.set_tls(&proxy_header::Tls {
+        version: &word(agreed.version).to_string(),
+        is_verified: agreed.is_verified,
+        is_resumed: agreed.is_resumed,
+        client_name: agreed.client_name.as_deref(),
+    });
 }
 
 /// Routes go by the one protocol that was agreed.

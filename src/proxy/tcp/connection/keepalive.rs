@@ -9,25 +9,18 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Connection;
 use crate::clock::Time;
 use crate::config::{Keepalive, Seconds};
 use crate::net::sys::{self, Delivery};
 use crate::proxy::close::Party;
+use crate::proxy::tcp::side::Side;
 
 /// What an answer may take beyond two round trips: a delayed acknowledgement.
 const ACK_DELAY: Duration = Duration::from_millis(200);
 /// Between looks at a peer whose time is up, but which may yet answer.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 
-/// A connection's part in keepalive.
-#[derive(Clone, Copy)]
-pub struct Liveness {
-    /// What the client's socket has been given.
-    pub times: Option<Times>,
-    pub stage: Stage,
-}
-
+/// How far a connection has come in watching its peers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
     /// The backend's socket has no keepalive yet. Most connections end too soon to need the calls.
@@ -52,13 +45,10 @@ impl From<Keepalive> for Times {
     }
 }
 
-impl Liveness {
-    pub fn new(keepalive: Option<Keepalive>) -> Self {
-        Self { times: keepalive.map(Times::from), stage: Stage::Young }
-    }
-
-    fn has(self, keepalive: Option<Keepalive>) -> bool {
-        self.times == keepalive.map(Times::from)
+impl Times {
+    /// The longest that a new connection may go before its first [`Peers::watch`].
+    pub fn first_look(self) -> Duration {
+        Seconds(self.idle.min(self.interval)).duration()
     }
 }
 
@@ -90,50 +80,43 @@ fn judge(delivery: Delivery, limit: Duration) -> Verdict {
     }
 }
 
-impl Connection {
-    fn wanted_keepalive(&self) -> Option<Keepalive> {
-        *self.listener().routes().settings.keepalive
-    }
+/// An established connection, as keepalive sees it.
+pub struct Peers<'a> {
+    pub client: &'a Side,
+    pub backend: &'a Side,
+    /// What the client's socket has been given.
+    pub times: &'a mut Option<Times>,
+    pub stage: &'a mut Stage,
+    pub active_at: Time,
+}
 
-    /// The latest time for the first [`Connection::watch_peers`], if nothing is to be late.
-    pub(super) fn first_look_at(&self, now: Time) -> Time {
-        let times = self.liveness.times;
-        times.map_or(Time::NEVER, |it| now + Seconds(it.idle.min(it.interval)).duration())
-    }
-
-    pub(super) fn has_outdated_keepalive(&self) -> bool {
-        !self.liveness.has(self.wanted_keepalive())
-    }
-
+impl Peers<'_> {
     /// Returns when to call it again. The error is the party that has vanished.
-    pub(super) fn watch_peers(&mut self, now: Time) -> Result<Time, Party> {
-        let wanted = self.wanted_keepalive();
-        let is_outdated = !self.liveness.has(wanted);
-        let is_young = self.liveness.stage == Stage::Young;
+    pub fn watch(self, wanted: Option<Keepalive>, now: Time) -> Result<Time, Party> {
+        let is_outdated = *self.times != wanted.map(Times::from);
+        let is_young = *self.stage == Stage::Young;
         if is_outdated {
             self.client.set_keepalive(wanted);
         }
-        if let Some(backend) = &self.backend
-            && (is_outdated || is_young && wanted.is_some())
-        {
-            backend.set_keepalive(wanted);
+        if is_outdated || is_young && wanted.is_some() {
+            self.backend.set_keepalive(wanted);
         }
-        self.liveness = Liveness { times: wanted.map(Times::from), stage: Stage::Watching };
+        *self.times = wanted.map(Times::from);
+        *self.stage = Stage::Watching;
 
         let Some(keepalive) = wanted else { return Ok(Time::NEVER) };
         if is_outdated || is_young {
             // Silence means nothing until the kernel has been probing by these times.
             return Ok(now + keepalive.idle.duration());
         }
-        self.look_at_peers(keepalive, now)
+        self.look(keepalive, now)
     }
 
-    fn look_at_peers(&mut self, keepalive: Keepalive, now: Time) -> Result<Time, Party> {
+    fn look(self, keepalive: Keepalive, now: Time) -> Result<Time, Party> {
         let limit = keepalive.limit();
         let mut longest_silence = Duration::ZERO;
         let mut is_quiet = now - self.active_at >= keepalive.idle.duration();
-        let backend = self.backend.iter().map(|side| (Party::Backend, side));
-        for (party, side) in backend.chain([(Party::Client, &self.client)]) {
+        for (party, side) in [(Party::Backend, self.backend), (Party::Client, self.client)] {
             let Some(delivery) = side.delivery() else { continue };
             match judge(delivery, limit) {
                 Verdict::Vanished => return Err(party),
@@ -148,7 +131,7 @@ impl Connection {
             longest_silence = longest_silence.max(delivery.silence);
         }
         if is_quiet {
-            self.liveness.stage = Stage::Resting;
+            *self.stage = Stage::Resting;
             return Ok(Time::NEVER);
         }
         Ok(now + limit.saturating_sub(longest_silence).max(SHORTEST_PAUSE))

@@ -7,9 +7,11 @@
 //! | A TLS record fails, or is cut short | The records before it, then a reset |
 //! | ringway cuts the connection | An end of stream, or a reset if bytes are lost |
 
-use super::connect::BROKEN;
-use super::keepalive::Stage;
-use super::{Connection, Next, Phase};
+use std::time::Duration;
+
+use super::halves::{BackendHalf, ClientHalf};
+use super::keepalive::{Peers, Stage, Times};
+use super::next::Next;
 use crate::clock::Time;
 use crate::net::sys;
 use crate::proxy::close::{Close, Cut, Party};
@@ -20,29 +22,57 @@ use crate::traffic::Bytes;
 /// A failed socket gets no more bytes, so this only bounds what its buffer held.
 const SALVAGE_TURNS: usize = 64;
 
-impl Connection {
+pub struct Relay {
+    pub backend: BackendHalf,
+    pub connected_at: Time,
+    pub connect_time: Duration,
+    pub active_at: Time,
+    pub first_to_end: Option<Party>,
+    pub keepalive: Stage,
+}
+
+impl Relay {
+    pub fn start(client: &mut ClientHalf, backend: BackendHalf, took: Duration, now: Time) -> Self {
+        let relay = Self {
+            backend,
+            connected_at: now,
+            connect_time: took,
+            active_at: now,
+            first_to_end: None,
+            keepalive: Stage::Young,
+        };
+        relay.count(client, Bytes { from_client: client.up.bytes, ..Bytes::default() });
+        let first_look_at = client.keepalive.map_or(Time::NEVER, |times| now + times.first_look());
+        client.deadline = client.deadline.min(relay.idle_at(client)).min(first_look_at);
+        relay
+    }
+
     #[inline]
-    pub(super) fn relay(&mut self, scratch: &mut Scratch) -> Result<Next, Close> {
-        let is_due = scratch.now >= self.deadline;
+    pub fn advance(
+        &mut self,
+        client: &mut ClientHalf,
+        scratch: &mut Scratch,
+    ) -> Result<Next, Close> {
+        let is_due = scratch.now >= client.deadline;
         if is_due {
-            self.probe_slow_readers();
+            self.probe_slow_readers(client);
         }
-        let next = self.pump(scratch).map_err(|broken| self.salvage(broken, scratch))?;
-        if self.up.end != End::Open || self.down.end != End::Open {
-            self.pass_ends()?;
+        let next = self.pump(client, scratch);
+        let next = next.map_err(|broken| self.salvage(client, broken, scratch))?;
+        if client.up.end != End::Open || self.backend.down.end != End::Open {
+            self.pass_ends(client)?;
         }
         if is_due || self.has_stopped_resting(scratch.now) {
-            self.review(scratch)?;
+            self.review(client, scratch)?;
         }
         Ok(next)
     }
 
     /// Gives each direction a turn. The error is the party whose socket failed.
     #[inline]
-    fn pump(&mut self, scratch: &mut Scratch) -> Result<Next, Party> {
-        let client = &mut self.client;
-        let backend = self.backend.as_mut().ok_or(Party::Backend)?;
-        match (client.failed, backend.failed) {
+    fn pump(&mut self, client: &mut ClientHalf, scratch: &mut Scratch) -> Result<Next, Party> {
+        let backend = &mut self.backend;
+        match (client.side.failed, backend.side.failed) {
             (true, _) => return Err(Party::Client),
             (_, true) => return Err(Party::Backend),
             _ => {}
@@ -51,40 +81,38 @@ impl Connection {
             Broken::Source => source,
             Broken::Sink => source.other(),
         };
-        let up_before = self.up.bytes;
-        let down_before = self.down.bytes;
+        let up_before = client.up.bytes;
+        let down_before = backend.down.bytes;
         let mut turn = Turn::default();
-        let result = match self.up.pump(client, backend, scratch, &mut turn) {
+        let result = match client.up.pump(&mut client.side, &mut backend.side, scratch, &mut turn) {
             Ok(()) => {
-                let down = self.down.pump(backend, client, scratch, &mut turn);
+                let down =
+                    backend.down.pump(&mut backend.side, &mut client.side, scratch, &mut turn);
                 down.map_err(|broken| blame(broken, Party::Backend))
             }
             Err(broken) => Err(blame(broken, Party::Client)),
         };
 
-        let from_client = self.up.bytes - up_before;
-        let to_client = self.down.bytes - down_before;
+        let from_client = client.up.bytes - up_before;
+        let to_client = backend.down.bytes - down_before;
         if turn.made_progress || from_client + to_client > 0 {
             self.active_at = scratch.now;
-            self.count(Bytes { from_client, to_client, spliced: turn.spliced });
+            self.count(client, Bytes { from_client, to_client, spliced: turn.spliced });
         }
         result.map(|()| if turn.unfinished { Next::Again } else { Next::Wait })
     }
 
     #[inline]
-    pub(super) fn count(&self, bytes: Bytes) {
-        self.listener().traffic.add(bytes);
-        if let Some(lease) = &self.lease {
-            lease.backend().traffic.add(bytes);
-        }
+    fn count(&self, client: &ClientHalf, bytes: Bytes) {
+        client.listener().traffic.add(bytes);
+        self.backend.lease.backend().traffic.add(bytes);
     }
 
-    fn pass_ends(&mut self) -> Result<(), Close> {
-        let seen = if self.up.end == End::Open { Party::Backend } else { Party::Client };
+    fn pass_ends(&mut self, client: &mut ClientHalf) -> Result<(), Close> {
+        let ClientHalf { side: client, up, .. } = client;
+        let BackendHalf { side: backend, down, .. } = &mut self.backend;
+        let seen = if up.end == End::Open { Party::Backend } else { Party::Client };
         let first = *self.first_to_end.get_or_insert(seen);
-        let Self { client, backend: Some(backend), up, down, .. } = self else {
-            return Err(BROKEN);
-        };
         let may_end_up = notify_of_end(up, client, backend, down);
         let may_end_down = notify_of_end(down, backend, client, up);
         // Closing the sockets passes on whichever end has not been.
@@ -102,11 +130,11 @@ impl Connection {
 
     /// Passes on what `broken` sent before it failed, as far as the other side takes it at once:
     /// a server's last words often explain its reset.
-    pub(super) fn salvage(&mut self, broken: Party, scratch: &mut Scratch) -> Close {
-        let Some(backend) = &mut self.backend else { return Close::Reset(broken) };
+    fn salvage(&mut self, client: &mut ClientHalf, broken: Party, scratch: &mut Scratch) -> Close {
+        let backend = &mut self.backend;
         let (flow, from, to) = match broken {
-            Party::Client => (&mut self.up, &mut self.client, backend),
-            Party::Backend => (&mut self.down, backend, &mut self.client),
+            Party::Client => (&mut client.up, &mut client.side, &mut backend.side),
+            Party::Backend => (&mut backend.down, &mut backend.side, &mut client.side),
         };
         let before = flow.bytes;
         for _ in 0..SALVAGE_TURNS {
@@ -117,66 +145,63 @@ impl Connection {
             }
         }
         let count = flow.bytes - before;
-        self.count(match broken {
+        let bytes = match broken {
             Party::Client => Bytes { from_client: count, ..Bytes::default() },
             Party::Backend => Bytes { to_client: count, ..Bytes::default() },
-        });
+        };
+        self.count(client, bytes);
         Close::Reset(broken)
     }
 
     /// The kernel reports room only when much of a buffer is free. A reader that trickles is
     /// alive long before that, and a write finds it out.
-    fn probe_slow_readers(&mut self) {
-        self.client.writable |= self.down.has_unsent();
-        if let Some(backend) = &mut self.backend {
-            backend.writable |= self.up.has_unsent();
-        }
+    fn probe_slow_readers(&mut self, client: &mut ClientHalf) {
+        client.side.writable |= self.backend.down.has_unsent();
+        self.backend.side.writable |= client.up.has_unsent();
     }
 
     /// Whether this turn may have given a socket bytes, or an end of stream, to deliver.
     #[inline]
     fn has_stopped_resting(&self, now: Time) -> bool {
-        self.liveness.stage == Stage::Resting
-            && (self.active_at == now || self.first_to_end.is_some())
+        self.keepalive == Stage::Resting && (self.active_at == now || self.first_to_end.is_some())
     }
 
     /// What is done at a deadline, not at each wake-up.
-    fn review(&mut self, scratch: &mut Scratch) -> Result<(), Close> {
+    fn review(&mut self, client: &mut ClientHalf, scratch: &mut Scratch) -> Result<(), Close> {
         let now = scratch.now;
-        let next_look = self.watch_peers(now).map_err(|gone| self.salvage(gone, scratch))?;
+        let wanted = *client.listener().routes().settings.keepalive;
+        let peers = Peers {
+            client: &client.side,
+            backend: &self.backend.side,
+            times: &mut client.keepalive,
+            stage: &mut self.keepalive,
+            active_at: self.active_at,
+        };
+        let next_look = peers.watch(wanted, now);
+        let next_look = next_look.map_err(|gone| self.salvage(client, gone, scratch))?;
         // The kernel may still be passing bytes on to a slow reader, long after it took them.
-        if now >= self.idle_at() {
-            let latest = self.sides().filter_map(sys::since_last_delivery).min();
+        if now >= self.idle_at(client) {
+            let sides = [&self.backend.side, &client.side];
+            let latest = sides.into_iter().filter_map(sys::since_last_delivery).min();
             self.active_at = latest.map_or(self.active_at, |ago| now.earlier_by(ago));
         }
-        let idle_at = self.idle_at();
-        self.deadline = idle_at.min(next_look);
+        let idle_at = self.idle_at(client);
+        client.deadline = idle_at.min(next_look);
         if now >= idle_at { Err(Close::Cut(Cut::IdleTimeout)) } else { Ok(()) }
     }
 
-    pub(super) fn idle_at(&self) -> Time {
-        let limit = *self.listener().routes().settings.idle_timeout;
+    fn idle_at(&self, client: &ClientHalf) -> Time {
+        let limit = *client.listener().routes().settings.idle_timeout;
         limit.map_or(Time::NEVER, |limit| self.active_at + limit.0)
     }
 
-    /// Takes in what has changed outside: an eviction, a shorter idle time-out, or keepalive.
-    pub fn recheck(&mut self) -> Result<(), Close> {
-        let is_evicted = self.lease.as_ref().is_some_and(|lease| lease.is_evicted());
-        match (self.phase, is_evicted) {
-            (Phase::Relay, true) => return Err(Close::Cut(Cut::Evicted)),
-            (Phase::Relay, false) if self.has_outdated_keepalive() => {
-                self.deadline = Time::default()
-            }
-            (Phase::Relay, false) => self.deadline = self.deadline.min(self.idle_at()),
-            // It has sent that backend nothing, and so can go to another at once.
-            (_, true) => {
-                self.lease = None;
-                self.hang_up_on_backend();
-                self.phase = Phase::Choose;
-                self.deadline = Time::default();
-            }
-            (_, false) => {}
+    pub fn recheck(&self, client: &mut ClientHalf) -> Result<(), Close> {
+        if self.backend.lease.is_evicted() {
+            return Err(Close::Cut(Cut::Evicted));
         }
+        let wanted = client.listener().routes().settings.keepalive.map(Times::from);
+        let review_at = if client.keepalive == wanted { self.idle_at(client) } else { Time(0) };
+        client.deadline = client.deadline.min(review_at);
         Ok(())
     }
 }

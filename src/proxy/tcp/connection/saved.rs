@@ -4,17 +4,25 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::keepalive::{Liveness, Stage, Times};
-use super::{Claim, Connected, Connection, Key, Origin, Phase, Search};
+use super::connect::{Attempt, Connector};
+use super::halves::{BackendHalf, ClientHalf, Origin};
+use super::handshake::ClientHandshake;
+use super::identify::KeyReader;
+use super::keepalive::{Stage, Times};
+use super::relay::Relay;
+use super::{Claim, Connection, Phase};
 use crate::clock::Time;
 use crate::config::Keepalive;
 use crate::pool::{Lease, Restored, SavedClient, SavedLease};
 use crate::preread::proxy_header::Fields;
 use crate::proxy::close::Party;
+use crate::proxy::key::Key;
 use crate::proxy::listener::{Admission, Listener};
+use crate::proxy::search::Search;
 use crate::proxy::tcp::flow::{End, Flow, Unsent};
 use crate::proxy::tcp::pipe::Pipe;
 use crate::proxy::tcp::side::{Family, Side};
@@ -25,7 +33,7 @@ use crate::tls::{Agreed, Session};
 #[derive(Serialize, Deserialize)]
 pub struct SavedConnection {
     listener: Arc<str>,
-    phase: Phase,
+    phase: SavedPhase,
     deadline: Time,
     accepted_at: Time,
     active_at: Time,
@@ -49,7 +57,7 @@ pub struct SavedConnection {
     #[serde(skip_serializing_if = "Option::is_none")]
     search: Option<SavedSearch>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    connected: Option<Connected>,
+    connected: Option<SavedConnected>,
     #[serde(skip_serializing_if = "Option::is_none")]
     first_to_end: Option<Party>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -62,6 +70,26 @@ pub struct SavedConnection {
     /// Releases without the setting leave it out, and have the default times.
     #[serde(default = "default_times", skip_serializing_if = "has_default_times")]
     keepalive: Option<Times>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum SavedPhase {
+    Admit,
+    ProxyHeader,
+    ClientHandshake,
+    Key,
+    Choose,
+    Queued,
+    Dial,
+    Connect,
+    Relay,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedConnected {
+    at: Time,
+    took: Duration,
 }
 
 fn default_times() -> Option<Times> {
@@ -81,7 +109,7 @@ struct SavedSearch {
     header: usize,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 struct SavedFlow {
     end: End,
     bytes: u64,
@@ -93,40 +121,65 @@ struct SavedFlow {
 }
 
 impl Connection {
-    /// Adds its descriptors to `fds`.
+    /// Adds its descriptors to `fds`. A TLS handshake that has begun cannot be saved.
     pub fn save<'a>(&'a self, fds: &mut Vec<BorrowedFd<'a>>) -> SavedConnection {
-        fds.push(self.client.as_fd());
-        fds.extend(self.backend.as_ref().map(Side::as_fd));
-        let up = SavedFlow::new(&self.up, fds);
-        let down = SavedFlow::new(&self.down, fds);
+        let client = &self.client;
+        let backend = self.backend();
+        let (phase, origin, connector, relay) = match &self.phase {
+            Phase::Admit => (SavedPhase::Admit, None, None, None),
+            Phase::ProxyHeader => (SavedPhase::ProxyHeader, None, None, None),
+            Phase::ClientHandshake(it) => {
+                (SavedPhase::ClientHandshake, Some(&it.origin), None, None)
+            }
+            Phase::Key(it) => (SavedPhase::Key, Some(&it.origin), None, None),
+            Phase::Connect(it) => (SavedPhase::of(&it.attempt), Some(&it.origin), Some(it), None),
+            Phase::Relay(it) => (SavedPhase::Relay, None, None, Some(it)),
+        };
+        fds.push(client.side.as_fd());
+        fds.extend(backend.map(|backend| backend.side.as_fd()));
+        let up = SavedFlow::new(&client.up, fds);
+        let down = backend.map(|backend| SavedFlow::new(&backend.down, fds)).unwrap_or_default();
         SavedConnection {
-            listener: self.listener().name.clone(),
-            phase: self.phase,
-            deadline: self.deadline,
-            accepted_at: self.accepted_at,
-            active_at: self.active_at,
-            client: self.client.family,
+            listener: client.listener().name.clone(),
+            phase,
+            deadline: client.deadline,
+            accepted_at: client.accepted_at,
+            active_at: relay.map_or(client.accepted_at, |relay| relay.active_at),
+            client: client.side.family,
             up,
             down,
-            backend: self.backend.as_ref().map(|backend| backend.family),
-            address: self.address,
-            destination: self.origin.as_ref().and_then(|origin| origin.destination),
-            tlvs: self.origin.as_ref().map_or(Vec::new(), |origin| origin.fields.wire().into()),
-            key: self.key.clone(),
+            backend: backend.map(|backend| backend.side.family),
+            address: client.address,
+            destination: origin.and_then(|origin| origin.destination),
+            tlvs: origin.map_or(Vec::new(), |origin| origin.fields.wire().into()),
+            key: client.key.clone(),
             pool: self.pool().map(|pool| pool.name().clone()),
-            lease: self.lease.as_ref().map(|lease| lease.save()),
-            search: self.search.as_ref().map(|search| SavedSearch {
-                client: search.client.save(),
-                dialed_at: search.dialed_at,
-                header: search.header_length,
+            lease: self.lease().map(Lease::save),
+            search: connector.map(|connector| SavedSearch {
+                client: connector.search.client.save(),
+                dialed_at: connector.search.dialed_at,
+                header: connector.header_length,
             }),
-            connected: self.connected,
-            first_to_end: self.first_to_end,
-            client_tls: self.client.tls.clone(),
-            backend_tls: self.backend.as_ref().and_then(|backend| backend.tls.clone()),
-            agreed: self.agreed().cloned(),
-            keepalive_tuned: self.liveness.stage != Stage::Young,
-            keepalive: self.liveness.times,
+            connected: relay
+                .map(|it| SavedConnected { at: it.connected_at, took: it.connect_time }),
+            first_to_end: relay.and_then(|relay| relay.first_to_end),
+            client_tls: client.side.tls.clone(),
+            backend_tls: backend.and_then(|backend| backend.side.tls.clone()),
+            agreed: origin.and_then(|origin| origin.agreed.clone()),
+            keepalive_tuned: relay.is_some_and(|relay| relay.keepalive != Stage::Young),
+            keepalive: client.keepalive,
+        }
+    }
+}
+
+impl SavedPhase {
+    fn of(attempt: &Attempt) -> Self {
+        match attempt {
+            Attempt::Choose => Self::Choose,
+            Attempt::Queued => Self::Queued,
+            // The next process closes the socket of a handshake, and dials again.
+            Attempt::Dial(_) | Attempt::Handshake(..) => Self::Dial,
+            Attempt::Connect(_) => Self::Connect,
         }
     }
 }
@@ -145,16 +198,11 @@ impl SavedConnection {
             Some(saved) => Some(pool?.lease(saved, now)?),
             None => None,
         };
-        let search = match self.search.take() {
-            Some(saved) => Some(saved.restore(pool?, self.accepted_at)),
-            None => None,
-        };
         // Until its PROXY header is read, the address is only the proxy's.
-        let counted = self.address.filter(|_| self.phase != Phase::ProxyHeader).map(|at| at.ip());
-        let admission = Admission::restore(listeners.get(&self.listener)?.clone(), counted);
-        let mut connection = self.assemble(fds, admission, lease)?;
-        connection.search = search;
-        Some(connection)
+        let counted = self.address.filter(|_| self.phase != SavedPhase::ProxyHeader);
+        let listener = listeners.get(&self.listener)?.clone();
+        let admission = Admission::restore(listener, counted.map(|address| address.ip()));
+        self.assemble(fds, admission, lease, pool)
     }
 
     /// For a connection that is counted already.
@@ -163,7 +211,7 @@ impl SavedConnection {
         fds: &mut impl Iterator<Item = OwnedFd>,
         claim: Claim,
     ) -> Option<Connection> {
-        self.assemble(fds, claim.admission, claim.lease)
+        self.assemble(fds, claim.admission, claim.lease, None)
     }
 
     fn assemble(
@@ -171,47 +219,61 @@ impl SavedConnection {
         fds: &mut impl Iterator<Item = OwnedFd>,
         admission: Admission,
         lease: Option<Lease>,
+        pool: Option<&Restored>,
     ) -> Option<Connection> {
-        let client = restore_side(fds.next()?, self.client, self.client_tls);
-        let mut backend = match self.backend {
+        let client_side = restore_side(fds.next()?, self.client, self.client_tls);
+        let backend_side = match self.backend {
             Some(family) => Some(restore_side(fds.next()?, family, self.backend_tls)),
             None => None,
         };
-        if let Some(backend) = backend.as_mut().filter(|_| self.phase == Phase::Connect) {
-            backend.writable = false;
-        }
-        let up = self.up.restore(fds)?;
-        let down = self.down.restore(fds)?;
-
-        let has_origin =
-            self.destination.is_some() || !self.tlvs.is_empty() || self.agreed.is_some();
-        let origin = Origin {
-            destination: self.destination,
-            fields: Fields::from_wire(&self.tlvs)?,
-            agreed: self.agreed,
-            ..Origin::default()
-        };
-        // A look that was due is in the deadline.
-        let stage = if self.keepalive_tuned { Stage::Resting } else { Stage::Young };
-        Some(Connection {
-            phase: self.phase,
-            deadline: self.deadline,
-            client,
-            backend,
-            up,
-            down,
-            active_at: self.active_at,
+        let client = ClientHalf {
+            side: client_side,
+            up: self.up.restore(fds)?,
             admission,
-            lease,
             address: self.address,
-            origin: has_origin.then(|| Box::new(origin)),
             key: self.key,
-            search: None,
+            keepalive: self.keepalive,
             accepted_at: self.accepted_at,
-            connected: self.connected,
-            first_to_end: self.first_to_end,
-            liveness: Liveness { times: self.keepalive, stage },
-        })
+            deadline: self.deadline,
+        };
+        let down = self.down.restore(fds)?;
+        let backend = |lease| Some(BackendHalf { side: backend_side?, down, lease });
+        let fields = Fields::from_wire(&self.tlvs)?;
+        let origin = Origin { destination: self.destination, fields, agreed: self.agreed };
+        let connect = |origin, attempt| {
+            let SavedSearch { client, dialed_at, header } = self.search?;
+            let client = pool?.client(client, self.accepted_at);
+            let search = Search::new(pool?.pool.clone(), client, dialed_at);
+            let connector = Connector { search, origin, header_length: header, attempt };
+            Some(Phase::Connect(Box::new(connector)))
+        };
+        let phase = match self.phase {
+            SavedPhase::Admit => Phase::Admit,
+            SavedPhase::ProxyHeader => Phase::ProxyHeader,
+            SavedPhase::ClientHandshake => Phase::ClientHandshake(ClientHandshake::new(origin)),
+            SavedPhase::Key => Phase::Key(KeyReader::new(origin)),
+            SavedPhase::Choose => connect(origin, Attempt::Choose)?,
+            SavedPhase::Queued => connect(origin, Attempt::Queued)?,
+            SavedPhase::Dial => connect(origin, Attempt::Dial(lease?))?,
+            SavedPhase::Connect => {
+                let mut backend = backend(lease?)?;
+                backend.side.writable = false;
+                connect(origin, Attempt::Connect(backend))?
+            }
+            SavedPhase::Relay => {
+                let connected = self.connected?;
+                Phase::Relay(Relay {
+                    backend: backend(lease?)?,
+                    connected_at: connected.at,
+                    connect_time: connected.took,
+                    active_at: self.active_at,
+                    first_to_end: self.first_to_end,
+                    // A look that was due is in the deadline.
+                    keepalive: if self.keepalive_tuned { Stage::Resting } else { Stage::Young },
+                })
+            }
+        };
+        Some(Connection { client, phase })
     }
 }
 
@@ -222,15 +284,6 @@ fn restore_side(fd: OwnedFd, family: Family, tls: Option<Box<Session>>) -> Side 
         side.start_tls(session);
     }
     side
-}
-
-impl SavedSearch {
-    fn restore(self, pool: &Restored, accepted_at: Time) -> Box<Search> {
-        let client = pool.client(self.client, accepted_at);
-        let mut search = Search::new(pool.pool.clone(), client, self.dialed_at);
-        search.header_length = self.header;
-        search
-    }
 }
 
 impl SavedFlow {

@@ -1,6 +1,6 @@
 //! A session is plain data, like a connection.
 //!
-//! | `link` | `search` | The session |
+//! | `link` | `pending` | The session |
 //! |---|---|---|
 //! | no | yes | Waits for a backend, and holds its datagrams; or knows which one to avoid |
 //! | yes | yes | Has sent to a backend that may yet refuse, and keeps copies for the next |
@@ -19,7 +19,7 @@ use std::time::Duration;
 use admit::count_refusal;
 pub use admit::log_refusal;
 pub use finish::End;
-use place::Search;
+use place::Pending;
 pub use saved::SavedSession;
 
 use super::Flow;
@@ -30,6 +30,7 @@ use crate::pool::Lease;
 use crate::proxy::descriptors::CountedSession;
 use crate::proxy::key::Key;
 use crate::proxy::listener::{Admission, Listener};
+use crate::proxy::search::Evidence;
 use crate::traffic::Bytes;
 
 /// A backend's refusal is back by then, from anywhere on one continent.
@@ -49,7 +50,7 @@ pub struct Session {
     admission: Admission,
     key: Key,
     link: Option<Link>,
-    search: Option<Box<Search>>,
+    pending: Option<Box<Pending>>,
     /// It has been established, and its client takes its key for known.
     has_had_backend: bool,
     /// When it began, or began to look for its present backend.
@@ -94,7 +95,7 @@ impl Session {
         if self.should_fail_over(listener, context.now) {
             self.leave_backend(End::BackendDown, context.now);
         }
-        if let (Some(link), None) = (&mut self.link, &self.search) {
+        if let (Some(link), None) = (&mut self.link, &self.pending) {
             match link.send(&mut datagrams, &self.flow, &self.admission.listener) {
                 Ok(()) => return Ok(()),
                 Err(refusal) => self.refused_by_backend(&refusal, context.now)?,
@@ -114,7 +115,7 @@ impl Session {
     fn should_fail_over(&self, listener: &Listener, now: Time) -> bool {
         self.link.as_ref().is_some_and(|link| link.lease.is_backend_out())
             // A refusal that may be on its way would have the earlier datagrams sent on too.
-            && self.search.as_ref().is_none_or(|search| search.has_had_time_to_refuse(now))
+            && self.pending.as_ref().is_none_or(|pending| pending.has_had_time_to_refuse(now))
             && listener.routes().pools.values().any(|pool| pool.serving() > 0)
     }
 
@@ -141,7 +142,7 @@ impl Session {
         listener.datagrams.add_to_client(tally.datagrams);
         let LinkState { sent, received, .. } = link.state;
         self.active_at = context.now;
-        self.establish(context.now);
+        self.establish(Evidence::Answered, context.now);
         let Some(each @ 1..) = self.replies() else { return Ok(()) };
         let has_all = received.datagrams >= sent.datagrams.saturating_mul(each.into());
         // Any that did not fit in the batch are relayed first.
@@ -161,8 +162,9 @@ impl Session {
             // After a stall or an upgrade, what came in time may not have been reported yet.
             expiry.at = now + REFUSAL_TIME;
         }
-        let search_deadline = self.search.as_ref().map_or(Time::NEVER, |search| search.deadline);
-        self.deadline = expiry.at.min(search_deadline);
+        let pending_deadline =
+            self.pending.as_ref().map_or(Time::NEVER, |pending| pending.deadline);
+        self.deadline = expiry.at.min(pending_deadline);
         Ok(())
     }
 
@@ -172,7 +174,7 @@ impl Session {
         if replies.is_some() && self.has_had_backend && self.is_between_backends() {
             return Expiry { at: Time::default(), end: End::Done };
         }
-        if replies == Some(0) && self.link.is_some() && self.search.is_none() {
+        if replies == Some(0) && self.link.is_some() && self.pending.is_none() {
             return Expiry { at: self.started_at + REFUSAL_TIME, end: End::Done };
         }
         let limit = routes.settings.idle_timeout.map_or(Duration::MAX, |limit| limit.0);
@@ -202,8 +204,8 @@ impl Session {
         if let Some(socket) = self.socket() {
             socket.unwatch();
         }
-        if let Some(search) = &mut self.search {
-            search.ticket = None;
+        if let Some(pending) = &mut self.pending {
+            pending.search.leave_queue();
         }
     }
 
@@ -227,7 +229,7 @@ impl Session {
     }
 
     fn holds_datagrams(&self) -> bool {
-        self.search.as_ref().is_some_and(|search| !search.held.is_empty())
+        self.pending.as_ref().is_some_and(|pending| !pending.held.is_empty())
     }
 
     fn has_unread(&self) -> bool {

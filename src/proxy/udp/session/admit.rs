@@ -7,13 +7,14 @@ use tracing::{debug, warn};
 
 use super::Session;
 use crate::clock::Time;
-use crate::config::{self, OnMissing};
+use crate::config::{self, OnMissing, Protocol};
 use crate::log::{self, REPEATS};
 use crate::preread::first_line;
 use crate::proxy::close::Refusal;
 use crate::proxy::descriptors::CountedSession;
 use crate::proxy::key::Key;
 use crate::proxy::listener::{Admission, Listener};
+use crate::proxy::record::ClientRecord;
 use crate::proxy::udp::{Flow, Loss, source_ports};
 use crate::text::word;
 
@@ -51,10 +52,10 @@ impl Session {
         if !Arc::ptr_eq(listener, self.listener()) {
             self.admission = enter(listener, &listener.routes().settings, &self.flow, now)?;
         }
-        if let Some(search) = &self.search
-            && !listener.routes().pools.values().any(|pool| Arc::ptr_eq(pool, &search.pool))
+        if let Some(pending) = &self.pending
+            && !listener.routes().pools.values().any(|pool| Arc::ptr_eq(pool, &pending.search.pool))
         {
-            self.search = None;
+            self.pending = None;
         }
         Ok(())
     }
@@ -91,7 +92,7 @@ impl Session {
             admission,
             key,
             link: None,
-            search: None,
+            pending: None,
             has_had_backend: false,
             started_at: now,
             active_at: now,
@@ -158,11 +159,9 @@ pub(super) fn count_refusal(listener: &Listener, loss: Loss, datagrams: u64) {
 /// Logs a datagram that began no session.
 pub fn log_refusal(flow: &Flow, listener: &Listener, loss: Loss) {
     warn_of_refusal(flow, listener, loss);
-    if let Some(mut line) = log::access_line() {
-        super::finish::begin_line(&mut line, flow, listener);
-        line.text("closed_by", "ringway");
-        line.text("how", word(loss));
-        log::write_access(line);
+    if let Some(line) = log::access_line() {
+        let record = ClientRecord::new(&listener.name, Protocol::Udp, Some(flow.client()));
+        record.log(line, None, word(loss));
     }
 }
 

@@ -4,10 +4,12 @@ use serde::Serialize;
 
 use super::Session;
 use crate::clock::Time;
-use crate::log::{self, Line};
-use crate::proxy::listener::Listener;
-use crate::proxy::udp::link::Link;
-use crate::proxy::udp::{Flow, Loss};
+use crate::config::Protocol;
+use crate::log;
+use crate::proxy::close::Party;
+use crate::proxy::record::{BothWays, ClientRecord};
+use crate::proxy::udp::Loss;
+use crate::proxy::udp::link::{Link, LinkState};
 use crate::text::word;
 
 /// Why a session ended, or left its backend.
@@ -36,13 +38,13 @@ impl Session {
     /// Nothing would tell the client to start again, so the session stays, with its key.
     pub fn leave_backend(&mut self, end: End, now: Time) {
         self.close_link(end, now);
-        self.search = None;
+        self.pending = None;
         self.has_had_backend = true;
         self.is_copied = false;
     }
 
     pub fn finish(mut self, end: End, now: Time) {
-        let unsent = self.search.as_ref().map_or(0, |search| search.held.unsent().len());
+        let unsent = self.pending.as_ref().map_or(0, |pending| pending.held.unsent().len());
         self.listener().count_loss(Loss::SessionEnded, unsent as u64);
         if self.link.is_some() {
             self.close_link(end, now);
@@ -53,7 +55,7 @@ impl Session {
 
     fn close_link(&mut self, end: End, now: Time) {
         // Ending early is no sign of the backend's health.
-        if self.search.is_some()
+        if self.pending.is_some()
             && let Some(link) = &mut self.link
         {
             link.lease.connected_without_proof(now);
@@ -73,33 +75,29 @@ impl Session {
 
     /// The access log has a line for each backend that a session has had.
     pub(super) fn log_backend(&self, end: End, now: Time) {
-        let Some(mut line) = log::access_line() else { return };
-        begin_line(&mut line, &self.flow, self.listener());
-        if let Some(most) = log::key_bytes() {
-            line.text("key", self.key.shown(most));
+        if let Some(line) = log::access_line() {
+            let closed_by = (end == End::Unreachable).then_some(Party::Backend);
+            self.record(now).log(line, closed_by, word(end));
         }
-        if let Some(Link { lease, .. }) = &self.link {
-            line.text("pool", lease.pool().name());
-            line.text("backend", lease.backend_name());
-            line.text("why", word(lease.why()));
-        } else if let Some(search) = &self.search {
-            line.text("pool", search.pool.name());
-        }
-        let state = self.link.as_ref().map(|link| link.state).unwrap_or_default();
-        line.number("bytes_from_client", state.sent.bytes);
-        line.number("bytes_to_client", state.received.bytes);
-        line.number("datagrams_from_client", state.sent.datagrams);
-        line.number("datagrams_to_client", state.received.datagrams);
-        line.number("duration_ms", (now - self.started_at).as_micros() as f64 / 1000.0);
-        line.text("closed_by", if end == End::Unreachable { "backend" } else { "ringway" });
-        line.text("how", word(end));
-        log::write_access(line);
     }
-}
 
-pub(super) fn begin_line(line: &mut Line, flow: &Flow, listener: &Listener) {
-    line.time();
-    line.text("listener", &listener.name);
-    line.text("protocol", "udp");
-    line.text("client", flow.client());
+    /// Its counts and its duration are those of its time on its present backend.
+    pub fn record(&self, now: Time) -> ClientRecord<'_> {
+        let lease = self.link.as_ref().map(|link| &link.lease);
+        let searched = self.pending.as_ref().map(|pending| &pending.search.pool);
+        let LinkState { sent, received, .. } =
+            self.link.as_ref().map(|link| link.state).unwrap_or_default();
+        ClientRecord {
+            key: Some(&self.key),
+            pool: lease.map(|lease| lease.pool()).or(searched).map(|pool| &**pool),
+            lease,
+            bytes: Some(BothWays { from_client: sent.bytes, to_client: received.bytes }),
+            datagrams: Some(BothWays {
+                from_client: sent.datagrams,
+                to_client: received.datagrams,
+            }),
+            duration: Some(now - self.started_at),
+            ..ClientRecord::new(&self.listener().name, Protocol::Udp, Some(self.flow.client()))
+        }
+    }
 }

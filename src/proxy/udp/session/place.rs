@@ -2,70 +2,42 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
-
-use tracing::warn;
 
 use super::admit::warn_of_refusal;
 use super::{Context, End, REFUSAL_TIME, Session, Step};
 use crate::clock::Time;
-use crate::log::REPEATS;
+use crate::config::Protocol;
 use crate::net::dial::{self, Blame};
-use crate::pool::{Acquired, Cause, Client, Failure, Lease, Pool, Ticket, Unavailable, Why};
+use crate::pool::{Client, Lease, Pool};
 use crate::proxy::close::Refusal;
+use crate::proxy::search::{Choice, DialError, Evidence, Search, kept_port_address};
 use crate::proxy::udp::Loss;
 use crate::proxy::udp::held::Held;
 use crate::proxy::udp::link::{self, Dialed, Link, Refused};
 use crate::proxy::udp::source_ports;
-use crate::text::reason;
 
-/// The search for a backend that does not refuse.
-pub struct Search {
-    pub pool: Arc<Pool>,
-    pub client: Client,
-    pub ticket: Option<Ticket>,
+/// What a session has until a backend has taken its first datagrams.
+pub struct Pending {
+    pub search: Search,
     pub held: Held,
     /// When the first of `held` came, or was last sent.
     pub held_since: Time,
-    /// When the current attempt began.
-    pub dialed_at: Time,
     /// The end of the wait in the queue, or for a refusal.
     pub deadline: Time,
 }
 
-impl Search {
+impl Pending {
     fn new(pool: Arc<Pool>, now: Time) -> Box<Self> {
         Box::new(Self {
             deadline: now + pool.settings().connect_timeout.0,
-            pool,
-            client: Client::new(now),
-            ticket: None,
+            search: Search::new(pool, Client::new(now), now),
             held: Held::default(),
             held_since: now,
-            dialed_at: now,
         })
     }
 
     pub fn has_had_time_to_refuse(&self, now: Time) -> bool {
         now >= self.held_since + REFUSAL_TIME
-    }
-
-    /// `None` while it waits in the queue.
-    fn acquire(&mut self, key: &[u8], context: &Context) -> Result<Option<Lease>, Unavailable> {
-        let now = context.now;
-        if let Some(ticket) = &mut self.ticket {
-            let Some(outcome) = ticket.poll(now) else { return Ok(None) };
-            self.ticket = None;
-            return outcome.map(Some);
-        }
-        match self.pool.acquire(Some(key), &mut self.client, context.waker, now)? {
-            Acquired::Lease(lease) => Ok(Some(lease)),
-            Acquired::Ticket(ticket) => {
-                self.deadline = ticket.deadline;
-                self.ticket = Some(ticket);
-                Ok(None)
-            }
-        }
     }
 }
 
@@ -76,8 +48,8 @@ impl Session {
         datagrams: impl ExactSizeIterator<Item = &'a [u8]>,
         now: Time,
     ) -> Step {
-        let search = match &mut self.search {
-            Some(search) => search,
+        let pending = match &mut self.pending {
+            Some(pending) => pending,
             None => {
                 let routes = self.admission.listener.routes();
                 let Some(pool) = routes.settings.pool.as_ref().and_then(|it| routes.pools.get(it))
@@ -86,55 +58,59 @@ impl Session {
                     self.listener().count_loss(loss, datagrams.len() as u64);
                     return self.give_up(loss);
                 };
-                self.search.insert(Search::new(pool.clone(), now))
+                self.pending.insert(Pending::new(pool.clone(), now))
             }
         };
-        if self.link.is_none() && search.held.is_empty() {
+        if self.link.is_none() && pending.held.is_empty() {
             self.started_at = now;
         }
         // Those have not been refused, so sending them again would double them.
-        if self.link.is_some() && search.has_had_time_to_refuse(now) {
-            search.held = Held::default();
-            search.held_since = now;
+        if self.link.is_some() && pending.has_had_time_to_refuse(now) {
+            pending.held = Held::default();
+            pending.held_since = now;
         }
-        search.held.extend(datagrams);
+        pending.held.extend(datagrams);
         Ok(())
     }
 
     /// Sends what is held, to one backend after another, until it has to wait.
     pub(super) fn pursue_backend(&mut self, context: &Context) -> Step {
         let now = context.now;
-        while let Some(search) = &mut self.search {
+        while let Some(pending) = &mut self.pending {
             let listener = &self.admission.listener;
             match &mut self.link {
                 Some(link) => {
-                    let sent = link.send(&mut search.held.unsent(), &self.flow, listener);
+                    let sent = link.send(&mut pending.held.unsent(), &self.flow, listener);
                     if let Err(refusal) = sent {
                         self.refused_by_backend(&refusal, now)?;
                         continue;
                     }
-                    search.held.mark_sent();
-                    search.held.trim();
-                    if now >= search.deadline && link.socket.has_unread() {
-                        search.deadline = now + REFUSAL_TIME;
-                    } else if now >= search.deadline {
-                        self.establish_in_silence(now);
+                    pending.held.mark_sent();
+                    pending.held.trim();
+                    if now >= pending.deadline && link.socket.has_unread() {
+                        pending.deadline = now + REFUSAL_TIME;
+                    } else if now >= pending.deadline {
+                        let awaits_replies = self.replies().is_some_and(|each| each > 0);
+                        let evidence =
+                            if awaits_replies { Evidence::Silent } else { Evidence::NotRefused };
+                        self.establish(evidence, now);
                     }
                     break;
                 }
                 // It only knows which backend to avoid, and that is soon out of date.
-                None if search.held.is_empty() => {
-                    if now >= search.deadline || search.ticket.is_some() {
-                        self.search = None;
+                None if pending.held.is_empty() => {
+                    if now >= pending.deadline || pending.search.is_queued() {
+                        self.pending = None;
                     }
                     break;
                 }
-                None => match search.acquire(self.key.bytes(), context) {
-                    Ok(Some(lease)) => self.dial(lease, now)?,
-                    Ok(None) => {
-                        let lost = search.held.trim();
+                None => match pending.search.acquire(Some(self.key.bytes()), context.waker, now) {
+                    Ok(Choice::Backend(lease)) => self.dial(lease, now)?,
+                    Ok(Choice::WaitUntil(deadline)) => {
+                        pending.deadline = deadline;
+                        let lost = pending.held.trim();
                         listener.count_loss(Loss::HoldFull, lost);
-                        if !search.held.is_empty() {
+                        if !pending.held.is_empty() {
                             break;
                         }
                     }
@@ -147,11 +123,12 @@ impl Session {
 
     fn dial(&mut self, lease: Lease, now: Time) -> Step {
         let awaits_nothing = self.replies() == Some(0);
-        let search = self.search.as_deref_mut().ok_or(End::InternalError)?;
-        let timeout = search.pool.settings().connect_timeout.0;
-        search.deadline = now + if awaits_nothing { timeout.min(REFUSAL_TIME) } else { timeout };
-        search.dialed_at = now;
-        search.held_since = now;
+        let timeout = lease.pool().settings().connect_timeout.0;
+        if let Some(pending) = &mut self.pending {
+            pending.deadline =
+                now + if awaits_nothing { timeout.min(REFUSAL_TIME) } else { timeout };
+            pending.held_since = now;
+        }
         match link::dial(&lease, &self.flow) {
             Ok(Dialed { socket, state }) => {
                 self.link = Some(Link { lease, socket, state });
@@ -168,15 +145,15 @@ impl Session {
 
     /// Its socket has had an error from the network, mostly "port unreachable".
     pub(super) fn refused_by_backend(&mut self, refusal: &Refused, now: Time) -> Step {
-        let lost = match &mut self.search {
-            Some(search) => search.held.rewind(),
+        let lost = match &mut self.pending {
+            Some(pending) => pending.held.rewind(),
             None => {
                 self.log_backend(End::Unreachable, now);
                 refusal.datagrams
             }
         };
         self.listener().count_loss(Loss::Unreachable, lost);
-        let mut link = self.link.take().ok_or(End::InternalError)?;
+        let Some(mut link) = self.link.take() else { return Ok(()) };
         // The kernel reports an error ahead of the replies that came before it.
         link.discard_unread(self.listener());
         let Link { lease, socket, .. } = link;
@@ -185,76 +162,46 @@ impl Session {
     }
 
     fn fail(&mut self, lease: Lease, error: &io::Error, now: Time) -> Step {
-        // A client that sends to a closed port must not get a backend ejected.
-        let own_port = lease.backend().address.inet().map(|address| address.port());
-        let is_elsewhere =
-            lease.pool().settings().keep_port && own_port != Some(self.flow.local().port());
-        let cause = if is_elsewhere { Cause::NoPort } else { Cause::Refused };
-        let reason = reason(error);
-        let (pool, backend) = (&**lease.pool().name(), &*lease.backend_name());
-        warn!(target: REPEATS, pool, backend, protocol = "udp", reason, "cannot connect");
-        self.listener().count(|stats| stats.connect_failures += 1);
-
-        let search = self.search.get_or_insert_with(|| Search::new(lease.pool().clone(), now));
-        let failure = Failure { cause, reason: &reason, dialed_at: search.dialed_at };
-        let Err(why) = lease.failed(failure, &mut search.client, now) else { return Ok(()) };
+        let kept_address = kept_port_address(&lease, || Some(self.flow.local().port()));
+        let failed = DialError { protocol: Protocol::Udp, error, kept_address };
+        let pending = self.pending.get_or_insert_with(|| Pending::new(lease.pool().clone(), now));
+        let Err(why) = pending.search.fail(lease, failed, &self.admission.listener, now) else {
+            return Ok(());
+        };
         if self.holds_datagrams() {
             return self.give_up(Loss::Refused(why.into()));
         }
-        self.search = None;
+        self.pending = None;
         Ok(())
     }
 
     /// Drops what is held. A session that has been established stays, for its key's sake.
     fn give_up(&mut self, loss: Loss) -> Step {
-        let count = self.search.as_ref().map_or(0, |search| search.held.unsent().len());
+        let count = self.pending.as_ref().map_or(0, |pending| pending.held.unsent().len());
         self.listener().count_loss(loss, count as u64);
         if let Loss::Refused(refusal) = loss {
             self.listener().count(|stats| *stats.refused.entry(refusal).or_default() += 1);
         }
         warn_of_refusal(&self.flow, self.listener(), loss);
         if self.has_had_backend {
-            self.search = None;
+            self.pending = None;
             return Ok(());
         }
-        if let Some(search) = &mut self.search {
-            search.held = Held::default();
+        if let Some(pending) = &mut self.pending {
+            pending.held = Held::default();
         }
         Err(End::Refused(loss))
     }
 
-    /// The backend has answered.
+    /// Ends the search, if there is one, at the backend that the session is linked to.
     #[inline]
-    pub(super) fn establish(&mut self, now: Time) {
+    pub(super) fn establish(&mut self, evidence: Evidence, now: Time) {
         if let Some(link) = &mut self.link
-            && let Some(search) = self.search.take()
+            && let Some(pending) = self.pending.take()
         {
-            link.lease.connected(now - search.dialed_at, now);
-            self.count_placement();
-        }
-    }
-
-    /// The backend has not refused. Where a reply is due, that is no proof of its health; nor is it
-    /// a failure, since anybody can send what a backend ignores.
-    fn establish_in_silence(&mut self, now: Time) {
-        let awaits_replies = self.replies().is_some_and(|each| each > 0);
-        let Some(link) = &mut self.link else { return };
-        if awaits_replies {
-            link.lease.connected_without_proof(now);
-        } else {
-            link.lease.connected(Duration::ZERO, now);
-        }
-        self.search = None;
-        self.count_placement();
-    }
-
-    fn count_placement(&mut self) {
-        self.has_had_backend = true;
-        self.is_copied = false;
-        match self.link.as_ref().map(|link| link.lease.why()) {
-            Some(Why::Spilled) => self.listener().count(|stats| stats.spills += 1),
-            Some(Why::FailedOver) => self.listener().count(|stats| stats.failovers += 1),
-            _ => {}
+            pending.search.succeed(&mut link.lease, evidence, &self.admission.listener, now);
+            self.has_had_backend = true;
+            self.is_copied = false;
         }
     }
 }

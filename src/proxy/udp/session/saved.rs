@@ -7,12 +7,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use socket2::Socket;
 
-use super::{Search, Session};
+use super::{Pending, Session};
 use crate::clock::Time;
 use crate::pool::{Pool, Restored, SavedClient, SavedHold, SavedLease};
 use crate::proxy::descriptors::CountedSession;
 use crate::proxy::key::Key;
 use crate::proxy::listener::{Admission, Listener};
+use crate::proxy::search::Search;
 use crate::proxy::udp::Flow;
 use crate::proxy::udp::held::SavedHeld;
 use crate::proxy::udp::link::{BackendSocket, Link, LinkState};
@@ -60,26 +61,26 @@ struct SavedSearch {
 impl Session {
     /// Whether it can be restored before its pool is.
     pub fn can_go_ahead(&self) -> bool {
-        self.search.is_none()
+        self.pending.is_none()
     }
 
     /// Adds its socket to `sockets`.
     pub fn save(&mut self, sockets: &mut Vec<Arc<Socket>>) -> SavedSession {
         let link = self.link.as_mut().map(|Link { lease, socket, state }| {
             sockets.push(socket.share());
-            let grant = match self.search {
+            let grant = match self.pending {
                 Some(_) => SavedGrant::Attempt(lease.save()),
                 None => SavedGrant::Established(lease.save_hold()),
             };
             SavedLink { pool: lease.pool().name().clone(), lease: grant, state: *state }
         });
-        let search = self.search.as_ref().map(|search| SavedSearch {
-            pool: search.pool.name().clone(),
-            client: search.client.save(),
-            held: search.held.save(),
-            held_since: search.held_since,
-            dialed_at: search.dialed_at,
-            deadline: search.deadline,
+        let search = self.pending.as_ref().map(|pending| SavedSearch {
+            pool: pending.search.pool.name().clone(),
+            client: pending.search.client.save(),
+            held: pending.held.save(),
+            held_since: pending.held_since,
+            dialed_at: pending.search.dialed_at,
+            deadline: pending.deadline,
         });
         SavedSession {
             listener: self.listener().name.clone(),
@@ -112,7 +113,7 @@ impl SavedSession {
             admission: Admission::restore(listener, Some(self.flow.client().ip())),
             key: self.key,
             link: None,
-            search: None,
+            pending: None,
             has_had_backend: self.has_had_backend,
             started_at: self.started_at,
             active_at: self.active_at,
@@ -127,13 +128,11 @@ impl SavedSession {
         }
         if let Some(search) = self.search {
             let pool = restored.get(&search.pool)?;
-            session.search = Some(Box::new(Search {
-                pool: pool.pool.clone(),
-                client: pool.client(search.client, self.started_at),
-                ticket: None,
+            let client = pool.client(search.client, self.started_at);
+            session.pending = Some(Box::new(Pending {
+                search: Search::new(pool.pool.clone(), client, search.dialed_at),
                 held: search.held.restore(),
                 held_since: search.held_since,
-                dialed_at: search.dialed_at,
                 deadline: search.deadline,
             }));
         }

@@ -9,7 +9,7 @@ use crate::config::Rate;
 use crate::pool::Meter;
 
 /// About 12 MB. When full, the client that is nearest to a clean slate is forgotten.
-pub const MOST_METERED: usize = 100_000;
+pub const MAX_METERED_CLIENTS: usize = 100_000;
 
 #[derive(Default)]
 pub struct Clients {
@@ -59,7 +59,7 @@ impl Clients {
     pub fn remember(&mut self, client: IpAddr, meter: Meter) {
         if let Some(old) = self.meters.insert(client, meter) {
             self.expiries.remove(&(old, client));
-        } else if self.meters.len() > MOST_METERED {
+        } else if self.meters.len() > MAX_METERED_CLIENTS {
             self.forget_first();
         }
         self.expiries.insert((meter, client));
@@ -98,10 +98,13 @@ mod tests {
         let heavy = Ipv4Addr::BROADCAST.into();
         assert!(clients.try_count(heavy, rate, now) && clients.try_count(heavy, rate, now));
 
-        for address in 0..2 * MOST_METERED as u32 {
+        for address in 0..2 * MAX_METERED_CLIENTS as u32 {
             assert!(clients.try_count(Ipv4Addr::from(address).into(), rate, now));
         }
-        assert_eq!((clients.meters.len(), clients.expiries.len()), (MOST_METERED, MOST_METERED));
+        assert_eq!(
+            (clients.meters.len(), clients.expiries.len()),
+            (MAX_METERED_CLIENTS, MAX_METERED_CLIENTS)
+        );
         assert!(!clients.try_count(heavy, rate, now));
         assert!(clients.try_count(heavy, rate, now + Duration::from_secs(30)));
     }

@@ -22,9 +22,9 @@ impl Workers {
     }
 
     /// `None` if that worker has ended.
-    pub async fn next_batch(&self, worker: usize, most: usize) -> Option<Batch> {
+    pub async fn next_batch(&self, worker: usize, max_count: usize) -> Option<Batch> {
         let (reply, batch) = oneshot::channel();
-        self.mailboxes[worker].send(Command::NextBatch { most, reply }).ok()?;
+        self.mailboxes[worker].send(Command::NextBatch { max_count, reply }).ok()?;
         batch.await.ok()
     }
 

@@ -20,15 +20,15 @@ impl Key {
         &self.bytes
     }
 
-    /// A token may be a secret, so no more than `most` bytes of it are shown.
-    pub fn shown(&self, most: usize) -> String {
+    /// A token may be a secret, so no more than `max_bytes` bytes of it are shown.
+    pub fn shown(&self, max_bytes: usize) -> String {
         let bytes = &self.bytes[..];
         if self.kind == config::Key::ClientIpBinary
             && let Some(ip) = ip_from_octets(bytes)
         {
             ip.to_string()
-        } else if self.kind.is_token() && bytes.len() > most {
-            format!("{}...", Escaped(&bytes[..most]))
+        } else if self.kind.is_token() && bytes.len() > max_bytes {
+            format!("{}...", Escaped(&bytes[..max_bytes]))
         } else {
             Escaped(bytes).to_string()
         }

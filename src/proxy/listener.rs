@@ -233,7 +233,7 @@ impl Admission {
     pub fn enter(&mut self, settings: &config::Listener) -> Result<(), Refusal> {
         let mut state = self.listener.state.lock();
         state.stats.connections += 1;
-        if settings.max_connections.is_some_and(|most| state.active >= most.0) {
+        if settings.max_connections.is_some_and(|limit| state.active >= limit.0) {
             return Err(Refusal::MaxConnections);
         }
         state.active += 1;
@@ -253,7 +253,9 @@ impl Admission {
         }
         let Some(ip) = client else { return Ok(()) };
         let clients = &mut self.listener.state.lock().clients;
-        if settings.max_connections_per_client.is_some_and(|most| clients.connections(ip) >= most.0)
+        if settings
+            .max_connections_per_client
+            .is_some_and(|limit| clients.connections(ip) >= limit.0)
         {
             return Err(Refusal::MaxConnectionsPerClient);
         }

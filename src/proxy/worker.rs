@@ -46,7 +46,7 @@ use crate::log::REPEATS;
 /// Events, deadlines or commands taken in one turn.
 const BATCH: usize = 256;
 /// Longer waits need a newer system call than `epoll_wait`.
-const LONGEST_SLEEP: Duration = Duration::from_secs(86_400);
+const MAX_SLEEP: Duration = Duration::from_secs(86_400);
 /// How often spare pipes and table space are given back.
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 /// A table starts at this size, and is left alone below it. Its pages cost nothing until they are
@@ -142,7 +142,7 @@ impl Worker {
             || !self.handshakes.is_empty()
             || !self.sweeps.is_empty();
         let patience = if has_work { Duration::ZERO } else { self.next_deadline() - Time::now() };
-        let patience = Timespec::try_from(patience.min(LONGEST_SLEEP)).unwrap_or_default();
+        let patience = Timespec::try_from(patience.min(MAX_SLEEP)).unwrap_or_default();
         events.clear();
         // Only a signal makes it fail, and the next turn waits again.
         epoll::wait(&self.poller, spare_capacity(events), Some(&patience)).ok();

@@ -15,9 +15,9 @@ use crate::proxy::descriptors::{self, Counted, FOR_A_PIPE};
 /// The most that an ordinary user gets by default.
 const FULL_SIZE: usize = 1 << 20;
 /// A smaller pipe is no better than copying.
-const SMALLEST_SIZE: usize = 1 << 18;
+const MIN_SIZE: usize = 1 << 18;
 /// A pipe is held between wake-ups only by a slow reader, so a worker needs few spares.
-const MOST_SPARE: usize = 4;
+const MAX_SPARE_PIPES: usize = 4;
 /// After the kernel refuses a pipe, copying goes on this long before it is asked again.
 const BACK_OFF: Duration = Duration::from_secs(1);
 
@@ -25,18 +25,18 @@ static OPEN: AtomicUsize = AtomicUsize::new(0);
 
 /// Past `pipe-user-pages-soft`, all of a user's new pipes shrink, other programs' too. A quarter
 /// of it is left to them.
-static MOST_OPEN: LazyLock<usize> = LazyLock::new(|| {
+static MAX_OPEN: LazyLock<usize> = LazyLock::new(|| {
     const DEFAULT_PAGES: usize = 16_384;
     const PAGES_PER_PIPE: usize = FULL_SIZE / 4096;
-    const MOST_PIPES: usize = 1024;
+    const MAX_PIPES: usize = 1024;
     let setting = std::fs::read_to_string("/proc/sys/fs/pipe-user-pages-soft").ok();
     let pages = setting.and_then(|pages| pages.trim().parse().ok()).unwrap_or(DEFAULT_PAGES);
     let is_unlimited = pages == 0;
     if is_unlimited {
-        return MOST_PIPES;
+        return MAX_PIPES;
     }
     let our_pages = pages / 4 * 3;
-    (our_pages / PAGES_PER_PIPE).min(MOST_PIPES)
+    (our_pages / PAGES_PER_PIPE).min(MAX_PIPES)
 });
 
 pub struct Pipe {
@@ -108,7 +108,7 @@ impl Pipes {
         if let Some(spare) = self.spare.pop() {
             return Some(spare);
         }
-        let has_room = OPEN.load(Relaxed) < *MOST_OPEN && descriptors::has_room_for(FOR_A_PIPE);
+        let has_room = OPEN.load(Relaxed) < *MAX_OPEN && descriptors::has_room_for(FOR_A_PIPE);
         if now < self.refused_until || !has_room {
             return None;
         }
@@ -120,7 +120,7 @@ impl Pipes {
     }
 
     pub fn give_back(&mut self, pipe: Pipe) {
-        if pipe.held == 0 && self.spare.len() < MOST_SPARE {
+        if pipe.held == 0 && self.spare.len() < MAX_SPARE_PIPES {
             self.spare.push(pipe);
         }
     }
@@ -140,7 +140,7 @@ impl Pipes {
 
 fn open() -> Option<Pipe> {
     let (read, write) = pipe_with(PipeFlags::NONBLOCK | PipeFlags::CLOEXEC).ok()?;
-    for size in [FULL_SIZE, SMALLEST_SIZE] {
+    for size in [FULL_SIZE, MIN_SIZE] {
         let given = fcntl_setpipe_size(&write, size);
         if given.is_ok_and(|given| given >= size) {
             return Some(Pipe::from_parts([read, write], 0));

@@ -20,7 +20,7 @@ use crate::tls::{Fault, Reading, Session};
 
 /// What a socket may hold beyond the bytes in flight. Left alone it takes megabytes, which a slow
 /// reader keeps in the kernel, and which a paced sender (BBR) moves more slowly.
-const MOST_WAITING: u32 = 256 << 10;
+const MAX_UNSENT: u32 = 256 << 10;
 
 /// Sets the options that accepted TCP sockets inherit, so that none has to be set for each.
 pub fn prepare_listening(socket: &Socket, keepalive: Option<Keepalive>) -> io::Result<()> {
@@ -149,7 +149,7 @@ impl Side {
     pub fn expect_bulk(&mut self) {
         if !self.takes_bulk && !self.is_unix() {
             self.takes_bulk = true;
-            self.socket.set_tcp_notsent_lowat(MOST_WAITING).ok();
+            self.socket.set_tcp_notsent_lowat(MAX_UNSENT).ok();
         }
     }
 

@@ -8,14 +8,14 @@ use serde::{Deserialize, Serialize};
 use crate::text::base64;
 
 /// For one session. The largest datagram fits.
-const MOST_DATAGRAMS: usize = 32;
-const MOST_BYTES: usize = 128 << 10;
+const MAX_DATAGRAMS: usize = 32;
+const MAX_BYTES: usize = 128 << 10;
 /// For all sessions together.
-const MOST_BYTES_IN_ALL: usize = 16 << 20;
+const MAX_TOTAL_BYTES: usize = 16 << 20;
 /// About what a datagram costs beyond its bytes.
 const OVERHEAD: usize = 32;
 
-static BYTES_IN_ALL: AtomicUsize = AtomicUsize::new(0);
+static TOTAL_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Default)]
 pub struct Held {
@@ -46,7 +46,7 @@ impl Held {
     pub fn extend<'a>(&mut self, datagrams: impl Iterator<Item = &'a [u8]>) {
         for datagram in datagrams {
             self.bytes += datagram.len() + OVERHEAD;
-            BYTES_IN_ALL.fetch_add(datagram.len() + OVERHEAD, Relaxed);
+            TOTAL_BYTES.fetch_add(datagram.len() + OVERHEAD, Relaxed);
             self.datagrams.push(Datagram(datagram.into()));
         }
     }
@@ -66,7 +66,7 @@ impl Held {
             && let Some(Datagram(datagram)) = self.datagrams.pop()
         {
             self.bytes -= datagram.len() + OVERHEAD;
-            BYTES_IN_ALL.fetch_sub(datagram.len() + OVERHEAD, Relaxed);
+            TOTAL_BYTES.fetch_sub(datagram.len() + OVERHEAD, Relaxed);
             if self.sent > self.datagrams.len() {
                 self.sent -= 1;
                 self.uncopied += 1;
@@ -78,9 +78,9 @@ impl Held {
     }
 
     fn is_over_limit(&self) -> bool {
-        self.datagrams.len() > MOST_DATAGRAMS
-            || self.bytes > MOST_BYTES
-            || BYTES_IN_ALL.load(Relaxed) > MOST_BYTES_IN_ALL
+        self.datagrams.len() > MAX_DATAGRAMS
+            || self.bytes > MAX_BYTES
+            || TOTAL_BYTES.load(Relaxed) > MAX_TOTAL_BYTES
     }
 
     /// The backend has refused them, and all are to be sent again. Returns how many cannot be.
@@ -106,6 +106,6 @@ impl SavedHeld {
 
 impl Drop for Held {
     fn drop(&mut self) {
-        BYTES_IN_ALL.fetch_sub(self.bytes, Relaxed);
+        TOTAL_BYTES.fetch_sub(self.bytes, Relaxed);
     }
 }

@@ -24,7 +24,7 @@ use crate::traffic::Bytes;
 const CROWDED_COUNT: usize = 4;
 const CROWDED_BYTES: u64 = 16 << 10;
 /// About what the largest buffer holds. It ends the count at a socket that is being flooded.
-const MOST_UNREAD: usize = 16_384;
+const MAX_UNREAD: usize = 16_384;
 
 pub struct Link {
     pub lease: Lease,
@@ -185,7 +185,7 @@ impl Link {
     /// Counts the replies that closing its socket is about to drop.
     pub fn discard_unread(&mut self, listener: &Listener) {
         let reads =
-            (0..MOST_UNREAD).map(|_| recv(&self.socket.socket, &mut [0_u8], RecvFlags::empty()));
+            (0..MAX_UNREAD).map(|_| recv(&self.socket.socket, &mut [0_u8], RecvFlags::empty()));
         let unread = reads.take_while(|read| *read != Err(Errno::AGAIN)).flatten().count();
         if unread > 0 {
             listener.count_loss(Loss::SessionEnded, unread as u64);

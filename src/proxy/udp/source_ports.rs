@@ -39,7 +39,7 @@ pub fn has_room(sources: impl FnOnce() -> usize, now: Time) -> bool {
         read_range();
     }
     let taken = CountedSession::count();
-    let most = FOR_SESSIONS.load(Relaxed);
+    let limit = FOR_SESSIONS.load(Relaxed);
     now >= Time(SHORT_UNTIL.load(Relaxed))
-        && (taken < most || taken < most.saturating_mul(sources() as u64))
+        && (taken < limit || taken < limit.saturating_mul(sources() as u64))
 }

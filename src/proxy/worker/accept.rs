@@ -21,9 +21,9 @@ use crate::proxy::tcp::side::{Family, Side};
 /// Out of descriptors, a worker leaves clients in the kernel's queue for this long.
 const PAUSE: Duration = Duration::from_millis(100);
 /// The most clients taken from one socket in a turn.
-const LARGEST_BATCH: u32 = 32;
+const MAX_ACCEPTS: u32 = 32;
 /// No queue is longer, so this ends the last look at a socket that clients keep coming to.
-const LONGEST_QUEUE: u32 = 65_535;
+const MAX_BACKLOG: u32 = 65_535;
 
 /// A listening socket, and the listener that its clients belong to.
 #[derive(Clone)]
@@ -116,12 +116,12 @@ impl Worker {
             self.udp.flush();
         }
         self.listening.batch =
-            if crowded { (self.listening.batch * 2).min(LARGEST_BATCH) } else { 1 };
+            if crowded { (self.listening.batch * 2).min(MAX_ACCEPTS) } else { 1 };
     }
 
-    /// Takes up to `most` clients. Returns whether there were that many.
-    fn admit(&mut self, listening: &Listening, most: u32) -> bool {
-        for _ in 0..most {
+    /// Takes up to `max_count` clients. Returns whether there were that many.
+    fn admit(&mut self, listening: &Listening, max_count: u32) -> bool {
+        for _ in 0..max_count {
             match listening.accept() {
                 Ok((socket, peer)) => {
                     // A client on a dual-stack socket is the same client as on an IPv4 one.
@@ -165,7 +165,7 @@ impl Worker {
         for listening in gone.values() {
             listening.unwatch(self.poller.as_fd());
             if backlog == Backlog::Serve {
-                self.admit(listening, LONGEST_QUEUE);
+                self.admit(listening, MAX_BACKLOG);
             }
         }
     }

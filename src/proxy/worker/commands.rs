@@ -39,7 +39,7 @@ pub enum Command {
     },
     Switch(oneshot::Sender<Batch>),
     NextBatch {
-        most: usize,
+        max_count: usize,
         reply: oneshot::Sender<Batch>,
     },
     Adopt(Vec<Moving>),
@@ -111,7 +111,7 @@ impl Worker {
                 self.udp.pause();
                 answer(reply, self.switch());
             }
-            Command::NextBatch { most, reply } => answer(reply, self.next_batch(most)),
+            Command::NextBatch { max_count, reply } => answer(reply, self.next_batch(max_count)),
             Command::Adopt(connections) => self.adopt(connections),
             Command::Resume => {
                 self.handover = None;

@@ -13,9 +13,9 @@ use super::{Entry, Worker};
 use crate::proxy::tcp::connection::{Connection, SavedClaim};
 
 /// A batch ends once it has this many unsent bytes, since those take the longest to cross.
-const MOST_BUFFERED: usize = 64 << 10;
+const MAX_BUFFERED: usize = 64 << 10;
 /// Slots looked at for one batch: a table can be large and nearly empty.
-const MOST_SLOTS: usize = 4096;
+const MAX_SLOTS: usize = 4096;
 
 static NEXT_CLAIM: AtomicU32 = AtomicU32::new(1);
 
@@ -134,14 +134,14 @@ impl Worker {
     }
 
     /// Lends out the next few. It goes round the table, since some may have been given back.
-    pub(super) fn next_batch(&mut self, most: usize) -> Batch {
+    pub(super) fn next_batch(&mut self, max_count: usize) -> Batch {
         let mut slots = Vec::new();
         let mut buffered = 0;
         let mut is_waiting = false;
         if let Some(handover) = &mut self.handover {
             let from = handover.next_slot;
-            for slot in from..self.entries.capacity().min(from + MOST_SLOTS) {
-                if slots.len() == most || buffered >= MOST_BUFFERED {
+            for slot in from..self.entries.capacity().min(from + MAX_SLOTS) {
+                if slots.len() == max_count || buffered >= MAX_BUFFERED {
                     break;
                 }
                 handover.next_slot = slot + 1;

@@ -7,7 +7,7 @@ use super::Worker;
 use crate::clock::Time;
 
 /// Their part of a turn is as long as the rest of it was, and at least this.
-const SHORTEST_PART: Duration = Duration::from_micros(500);
+const MIN_HANDSHAKE_TIME: Duration = Duration::from_micros(500);
 
 impl Worker {
     pub(super) fn queue_handshake(&mut self, slot: usize) {
@@ -24,7 +24,7 @@ impl Worker {
 
     pub(super) fn shake_hands(&mut self, turn_began_at: Time) {
         self.scratch.now = Time::now();
-        let until = self.scratch.now + SHORTEST_PART.max(self.scratch.now - turn_began_at);
+        let until = self.scratch.now + MIN_HANDSHAKE_TIME.max(self.scratch.now - turn_began_at);
         self.scratch.is_turn_of_handshakes = true;
         while self.scratch.now < until
             && let Some(slot) = self.handshakes.pop_front()

@@ -18,7 +18,7 @@ use crate::proxy::tcp::side::Side;
 /// What an answer may take beyond two round trips: a delayed acknowledgement.
 const ACK_DELAY: Duration = Duration::from_millis(200);
 /// Between looks at a peer whose time is up, but which may yet answer.
-const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
+const MIN_PAUSE: Duration = Duration::from_millis(250);
 
 /// How far a connection has come in watching its peers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -134,7 +134,7 @@ impl Peers<'_> {
             *self.stage = Stage::Resting;
             return Ok(Time::NEVER);
         }
-        Ok(now + limit.saturating_sub(longest_silence).max(SHORTEST_PAUSE))
+        Ok(now + limit.saturating_sub(longest_silence).max(MIN_PAUSE))
     }
 }
 

@@ -8,7 +8,7 @@ use crate::proxy::tcp::side::Side;
 use crate::tls::{Fault, Reading};
 
 /// In bulk the system calls cost more than the cipher, so each takes many records.
-const LARGEST_READ: usize = 256 << 10;
+const MAX_READ: usize = 256 << 10;
 
 /// A worker's own. No page of them is touched until a connection has TLS.
 pub struct RecordBuffers {
@@ -19,7 +19,7 @@ pub struct RecordBuffers {
 
 impl Default for RecordBuffers {
     fn default() -> Self {
-        let zeros = || vec![0; LARGEST_READ].into();
+        let zeros = || vec![0; MAX_READ].into();
         Self { received: zeros(), plain: zeros(), sealed: Vec::new() }
     }
 }
@@ -34,7 +34,7 @@ impl Flow {
     ) -> Result<u32, Broken> {
         let buffers = &mut scratch.records;
         // What a slow reader does not take has to be kept, so only a quick one gets much at once.
-        let room = if self.bulk { LARGEST_READ } else { BUFFER };
+        let room = if self.bulk { MAX_READ } else { BUFFER };
         let count =
             self.read_plain(from, room, buffers, scratch.now).map_err(|_| Broken::Source)?;
         let mut bytes = &buffers.plain[..count];
@@ -79,7 +79,7 @@ impl Flow {
             return Ok(self.note_read(read.unwrap_or(0), read == Some(0)));
         };
         let kept = session.unopened().len();
-        let wire = &mut buffers.received[..LARGEST_READ.min(kept + room)];
+        let wire = &mut buffers.received[..MAX_READ.min(kept + room)];
         wire.get_mut(..kept).ok_or(Errno::OVERFLOW)?.copy_from_slice(session.unopened());
         // Whole records are opened first, so that there is always room for more.
         let read = if session.has_record() { None } else { from.read(&mut wire[kept..])? };

@@ -12,7 +12,7 @@ use crate::proxy::udp::{Duty, Port};
 
 /// Batches read at once from a socket that comes or goes. That is more than its buffer holds of
 /// any but the smallest datagrams, and ends the reading of a socket that is being flooded.
-const MOST_BACKLOG_BATCHES: usize = 512;
+const MAX_BACKLOG_BATCHES: usize = 512;
 
 pub enum Command {
     /// Answered once what waited at the sockets that come or go has been relayed.
@@ -89,7 +89,7 @@ impl Relay {
     }
 
     fn read_backlog(&mut self, port: &Port, now: Time) {
-        for _ in 0..MOST_BACKLOG_BATCHES {
+        for _ in 0..MAX_BACKLOG_BATCHES {
             if !self.read_clients(port, now) {
                 return;
             }

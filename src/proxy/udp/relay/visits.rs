@@ -9,7 +9,7 @@ use crate::proxy::udp::Session;
 use crate::proxy::udp::session::End;
 
 /// Deadlines passed in one turn.
-const MOST_DUE: usize = 256;
+const MAX_DEADLINES_PER_TURN: usize = 256;
 
 impl Relay {
     fn is_running(&self) -> bool {
@@ -25,7 +25,7 @@ impl Relay {
             self.tidy(now);
         }
         let mut table = self.sessions.table(self.runner.worker);
-        for _ in 0..MOST_DUE {
+        for _ in 0..MAX_DEADLINES_PER_TURN {
             let Some(slot) = table.pop_due(now) else { break };
             self.runner.run(&self.sessions, &mut table, slot, now, Session::advance);
         }

@@ -120,8 +120,9 @@ fn find_key<'a>(
     if settings.key.is_address() {
         return Ok(by_address(settings.key));
     }
-    let most = settings.preread.max_bytes.0;
-    let Some(line) = first_line::in_datagram(datagram, most, settings.first_line.rule()) else {
+    let max_bytes = settings.preread.max_bytes.0;
+    let Some(line) = first_line::in_datagram(datagram, max_bytes, settings.first_line.rule())
+    else {
         if settings.preread.on_missing == OnMissing::Reject {
             return Err(Loss::Refused(Refusal::NoKey));
         }

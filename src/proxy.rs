@@ -22,7 +22,7 @@ pub use descriptors::is_among_the_last;
 pub use listener::{Listener, ListenerView, Routes, SavedListener};
 pub use tcp::connection::{Claim, Connection, SavedConnection};
 pub use tcp::side::prepare_listening;
-pub use worker::{Backlog, Batch, ClaimChange, ClaimId, ConnectionId, Listening};
+pub use worker::{Backlog, ClaimChange, ClaimId, ConnectionBatch, ConnectionId, Listening};
 use worker::{Command, Sweep};
 
 use crate::pool::{Move, Pool, Survey};
@@ -60,18 +60,18 @@ impl Workers {
     pub async fn listen_udp(&self, ports: Vec<Vec<udp::Port>>) {
         let mut ports = ports.into_iter();
         let mut listen =
-            |done| udp::Command::Listen { ports: ports.next().unwrap_or_default(), done };
+            |done| udp::UdpCommand::Listen { ports: ports.next().unwrap_or_default(), done };
         self.ask(|done| Command::Udp(listen(done))).await;
     }
 
     /// Waits until the workers have relayed the datagrams that wait at their sockets.
     pub async fn catch_up_udp(&self) {
-        self.ask(|done| Command::Udp(udp::Command::CatchUp(done))).await;
+        self.ask(|done| Command::Udp(udp::UdpCommand::CatchUp(done))).await;
     }
 
     /// Has the workers begin no more UDP sessions.
     pub async fn stop_udp(&self, backlog: Backlog) {
-        self.ask(|done| Command::Udp(udp::Command::Stop { backlog, done })).await;
+        self.ask(|done| Command::Udp(udp::UdpCommand::Stop { backlog, done })).await;
     }
 
     /// Returns whether every worker answered.

@@ -4,7 +4,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::Workers;
 use super::tcp::connection::Connection;
-use super::worker::{Batch, ClaimChange, ClaimId, Command, Moving};
+use super::worker::{ClaimChange, ClaimId, Command, ConnectionBatch, MovingConnection};
 
 /// Connections given to a worker in one command. The first of them are served while it takes in more.
 const ADOPTED_AT_ONCE: usize = 256;
@@ -17,12 +17,12 @@ impl Workers {
     }
 
     /// Takes away the connections that are not established. The others go on.
-    pub async fn switch(&self) -> Vec<Batch> {
+    pub async fn switch(&self) -> Vec<ConnectionBatch> {
         self.ask(Command::Switch).await
     }
 
     /// `None` if that worker has ended.
-    pub async fn next_batch(&self, worker: usize, max_count: usize) -> Option<Batch> {
+    pub async fn next_batch(&self, worker: usize, max_count: usize) -> Option<ConnectionBatch> {
         let (reply, batch) = oneshot::channel();
         self.mailboxes[worker].send(Command::NextBatch { max_count, reply }).ok()?;
         batch.await.ok()
@@ -34,7 +34,7 @@ impl Workers {
     }
 
     pub fn adopt(&self, worker: usize, connections: impl IntoIterator<Item = Connection>) {
-        let moving = |connection| Moving { claim: ClaimId::default(), connection };
+        let moving = |connection| MovingConnection { claim: ClaimId::default(), connection };
         let connections = connections.into_iter().map(moving).collect();
         self.mailboxes[worker % self.count()].send(Command::Adopt(connections)).ok();
     }

@@ -8,14 +8,14 @@ use crate::config;
 use crate::text::Escaped;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Key {
+pub struct ClientKey {
     #[serde(with = "crate::text::base64")]
     pub bytes: Box<[u8]>,
     /// Where it came from, which may differ from the setting: a missing token gives an address.
     pub kind: config::Key,
 }
 
-impl Key {
+impl ClientKey {
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }

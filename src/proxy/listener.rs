@@ -14,7 +14,7 @@ use socket2::Socket;
 use super::clients::Clients;
 use super::close::Refusal;
 use super::tcp::side::{is_prepared, prepare_listening};
-use super::udp::Loss;
+use super::udp::DropReason;
 use crate::clock::Time;
 use crate::config::{self, Key, Name, Protocol};
 use crate::net::sys;
@@ -30,7 +30,7 @@ pub struct Listener {
     pub traffic: Traffic,
     pub datagrams: DatagramCounter,
     routes: ArcSwap<Routes>,
-    state: Mutex<State>,
+    state: Mutex<ListenerState>,
     /// How many of the next clients may not have inherited their socket options.
     unprepared: AtomicU32,
 }
@@ -49,14 +49,14 @@ impl Routes {
 }
 
 #[derive(Default)]
-struct State {
+struct ListenerState {
     active: u32,
     clients: Clients,
-    stats: Stats,
+    stats: ListenerStats,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Stats {
+pub struct ListenerStats {
     /// Accepted, whether or not they were then refused.
     pub connections: u64,
     pub spills: u64,
@@ -65,14 +65,14 @@ pub struct Stats {
     pub refused: BTreeMap<Refusal, u64>,
     /// Datagrams.
     #[serde(default)]
-    pub dropped: BTreeMap<Loss, u64>,
+    pub dropped: BTreeMap<DropReason, u64>,
     #[serde(default)]
-    pub tls_handshakes: Handshakes,
+    pub tls_handshakes: HandshakeCounts,
 }
 
 /// Those with clients that were completed.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Handshakes {
+pub struct HandshakeCounts {
     pub full: u64,
     pub resumed: u64,
 }
@@ -90,13 +90,13 @@ pub struct ListenerView {
     pub bytes: Bytes,
     pub datagrams: Datagrams,
     #[serde(flatten)]
-    pub stats: Stats,
+    pub stats: ListenerStats,
 }
 
 /// Counts of connections are left out: they follow from the connections.
 #[derive(Serialize, Deserialize)]
 pub struct SavedListener {
-    stats: Stats,
+    stats: ListenerStats,
     pub bytes: Bytes,
     meters: Vec<(IpAddr, Meter)>,
     #[serde(default)]
@@ -163,11 +163,11 @@ impl Listener {
         self.state.lock().active
     }
 
-    pub(super) fn count(&self, count: impl FnOnce(&mut Stats)) {
+    pub(super) fn count(&self, count: impl FnOnce(&mut ListenerStats)) {
         count(&mut self.state.lock().stats);
     }
 
-    pub(super) fn count_loss(&self, loss: Loss, datagrams: u64) {
+    pub(super) fn count_drops(&self, loss: DropReason, datagrams: u64) {
         if datagrams > 0 {
             self.count(|stats| *stats.dropped.entry(loss).or_default() += datagrams);
         }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::close::Party;
-use super::key::Key;
+use super::key::ClientKey;
 use crate::config::Protocol;
 use crate::log::{self, Line};
 use crate::pool::{Lease, Pool};
@@ -19,7 +19,7 @@ pub struct ClientRecord<'a> {
     /// A peer on a unix socket has no address.
     pub client: Option<SocketAddr>,
     pub tls: Option<tls::Version>,
-    pub key: Option<&'a Key>,
+    pub key: Option<&'a ClientKey>,
     pub pool: Option<&'a Pool>,
     pub lease: Option<&'a Lease>,
     pub bytes: Option<BothWays>,

@@ -1,6 +1,6 @@
 //! Streams, over TCP or a unix socket: a connection, its two directions and its two sockets.
 
 pub mod connection;
-pub mod flow;
+pub mod direction;
 mod pipe;
 pub mod side;

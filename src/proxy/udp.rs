@@ -17,8 +17,8 @@ mod source_ports;
 mod table;
 
 pub use flow::Flow;
-pub use loss::Loss;
-pub use ports::{Duty, Port};
-pub use relay::{Command, Relay};
+pub use loss::DropReason;
+pub use ports::{Port, PortRole};
+pub use relay::{UdpCommand, UdpRelay};
 pub use session::{SavedSession, Session};
 pub use sessions::{Copies, KernelDrops, Sessions};

@@ -30,7 +30,7 @@ use accept::ListeningSet;
 pub use accept::{Backlog, Listening};
 pub use commands::Command;
 use handover::Handover;
-pub use handover::{Batch, ClaimChange, ClaimId, Moving};
+pub use handover::{ClaimChange, ClaimId, ConnectionBatch, MovingConnection};
 use inbox::Inbox;
 use sweep::Sweeps;
 pub use sweep::{ConnectionId, Sweep};
@@ -38,8 +38,8 @@ pub use sweep::{ConnectionId, Sweep};
 use super::close::{Close, Cut};
 use super::descriptors::{Counted, FOR_A_CONNECTION};
 use super::tcp::connection::{Connection, Next};
-use super::tcp::flow::Scratch;
-use super::udp::{Relay, Sessions};
+use super::tcp::direction::Scratch;
+use super::udp::{Sessions, UdpRelay};
 use crate::clock::Time;
 use crate::log::REPEATS;
 
@@ -85,7 +85,7 @@ struct Worker {
     /// The slots whose TLS handshake has work to do.
     handshakes: VecDeque<usize>,
     listening: ListeningSet,
-    udp: Relay,
+    udp: UdpRelay,
     sweeps: Sweeps,
     /// Only during an upgrade.
     handover: Option<Handover>,
@@ -102,7 +102,12 @@ pub fn start(index: usize, sessions: Arc<Sessions>) -> io::Result<mpsc::Unbounde
     let (mailbox, inbox) = Inbox::new(poller.as_fd(), INBOX)?;
     let worker = Worker {
         index,
-        udp: Relay::new(index, sessions, poller.clone(), commands::session_waker(mailbox.clone())),
+        udp: UdpRelay::new(
+            index,
+            sessions,
+            poller.clone(),
+            commands::session_waker(mailbox.clone()),
+        ),
         poller,
         entries: Slab::with_capacity(SMALL_TABLE),
         deadlines: BTreeSet::new(),

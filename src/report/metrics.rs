@@ -10,7 +10,7 @@ use prometheus_client::registry::Registry;
 use super::Status;
 use crate::config::Protocol;
 use crate::pool::{BackendState, BackendView, CONNECT_BUCKETS, PoolView};
-use crate::proxy::udp::Loss;
+use crate::proxy::udp::DropReason;
 use crate::proxy::{ListenerView, Refusal};
 use crate::store::{StoreState, StoreView};
 use crate::text::word;
@@ -131,7 +131,7 @@ const UDP_LISTENER: &[Metric<ListenerView>] = &[
         by("direction", [("from_client", l.datagrams.from_client), ("to_client", l.datagrams.to_client)])
     }),
     counter("listener_dropped_total", "Datagrams dropped, by reason.", |l| {
-        by("reason", Loss::all().map(|why| (word(why), l.stats.dropped.get(&why).copied().unwrap_or(0))))
+        by("reason", DropReason::all().map(|why| (word(why), l.stats.dropped.get(&why).copied().unwrap_or(0))))
     }),
 ];
 

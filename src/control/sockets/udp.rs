@@ -8,7 +8,7 @@ use super::Sockets;
 use super::share::{Wanted, add_siblings, owner_of};
 use crate::config::Endpoint;
 use crate::proxy::Listener;
-use crate::proxy::udp::{Duty, KernelDrops, Port};
+use crate::proxy::udp::{KernelDrops, Port, PortRole};
 use crate::report::Registry;
 
 impl Sockets {
@@ -25,10 +25,11 @@ impl Sockets {
             let first = usize::from(address.port());
             for turn in 0..workers.max(sockets.len()) {
                 let socket = sockets[turn % sockets.len()].clone();
-                let duty = if turn < sockets.len() { Duty::ReadAndReply } else { Duty::Reply };
+                let role =
+                    if turn < sockets.len() { PortRole::ReadAndReply } else { PortRole::Reply };
                 let takes_broadcasts = turn == 0 && !has_wider_twin;
                 let port =
-                    Port { socket, address, listener: listener.clone(), duty, takes_broadcasts };
+                    Port { socket, address, listener: listener.clone(), role, takes_broadcasts };
                 ports[(first + turn) % workers].push(port);
             }
         }

@@ -17,7 +17,7 @@ use crate::config::Source;
 use crate::control::{Control, admin};
 use crate::log;
 use crate::pool::Pool;
-use crate::proxy::{Backlog, Batch, ClaimChange, Listener};
+use crate::proxy::{Backlog, ClaimChange, ConnectionBatch, Listener};
 use crate::report::{Registry, Running};
 use crate::tls::TicketKeys;
 
@@ -65,7 +65,7 @@ impl Control {
     pub(super) async fn offer(
         &self,
         channel: &mut Channel,
-        unsettled: &mut Vec<Batch>,
+        unsettled: &mut Vec<ConnectionBatch>,
     ) -> Result<Confirmed> {
         let running = self.running.load_full();
         let routes_since = Time::now();
@@ -229,7 +229,7 @@ async fn send_state(
     Ok(())
 }
 
-async fn send_connections(channel: &mut Channel, batches: &[Batch]) -> Result<()> {
+async fn send_connections(channel: &mut Channel, batches: &[ConnectionBatch]) -> Result<()> {
     let all: Vec<_> = batches.iter().flat_map(|batch| &batch.connections).collect();
     for some in all.chunks(MAX_DESCRIPTORS / MAX_FDS_PER_CONNECTION) {
         let mut fds = Vec::<BorrowedFd>::new();

@@ -14,7 +14,7 @@ use super::{Ack, Claimed, Offer};
 use crate::config;
 use crate::control::sockets::Sockets;
 use crate::log::{self, REPEATS};
-use crate::proxy::{Batch, Workers};
+use crate::proxy::{ConnectionBatch, Workers};
 
 /// A batch stands still for about a millisecond. Smaller ones would only make the upgrade longer.
 const MAX_BATCH_SIZE: usize = 32;
@@ -105,7 +105,7 @@ impl Sender<'_> {
     }
 
     /// Whatever goes wrong, the token decides who has the connections.
-    async fn send_batch(&mut self, batch: Batch) -> Result<Fate> {
+    async fn send_batch(&mut self, batch: ConnectionBatch) -> Result<Fate> {
         if batch.connections.is_empty() {
             return Ok(Fate::Moved);
         }
@@ -180,7 +180,7 @@ fn is_shortage(error: &anyhow::Error) -> bool {
 /// A batch that the new process may take at any moment. It is settled at the latest when dropped.
 struct Offered {
     token: Option<Token>,
-    batch: Option<Batch>,
+    batch: Option<ConnectionBatch>,
 }
 
 impl Offered {

@@ -28,7 +28,7 @@ pub use next::Next;
 use relay::Relay;
 pub use saved::SavedConnection;
 
-use super::flow::Scratch;
+use super::direction::Scratch;
 use super::side::Side;
 use crate::clock::Time;
 use crate::pool::{Lease, Pool};

@@ -18,7 +18,7 @@ const OVERHEAD: usize = 32;
 static TOTAL_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Default)]
-pub struct Held {
+pub struct HeldDatagrams {
     datagrams: Vec<Datagram>,
     /// How many of the first have been sent.
     sent: usize,
@@ -31,18 +31,18 @@ pub struct Held {
 struct Datagram(#[serde(with = "base64")] Box<[u8]>);
 
 #[derive(Serialize, Deserialize)]
-pub struct SavedHeld {
+pub struct SavedDatagrams {
     datagrams: Vec<Datagram>,
     sent: usize,
     uncopied: u64,
 }
 
-impl Held {
+impl HeldDatagrams {
     pub fn is_empty(&self) -> bool {
         self.datagrams.is_empty()
     }
 
-    /// [`Held::trim`] must follow, once they have had their chance to be sent.
+    /// [`HeldDatagrams::trim`] must follow, once they have had their chance to be sent.
     pub fn extend<'a>(&mut self, datagrams: impl Iterator<Item = &'a [u8]>) {
         for datagram in datagrams {
             self.bytes += datagram.len() + OVERHEAD;
@@ -89,14 +89,18 @@ impl Held {
         std::mem::take(&mut self.uncopied)
     }
 
-    pub fn save(&self) -> SavedHeld {
-        SavedHeld { datagrams: self.datagrams.clone(), sent: self.sent, uncopied: self.uncopied }
+    pub fn save(&self) -> SavedDatagrams {
+        SavedDatagrams {
+            datagrams: self.datagrams.clone(),
+            sent: self.sent,
+            uncopied: self.uncopied,
+        }
     }
 }
 
-impl SavedHeld {
-    pub fn restore(self) -> Held {
-        let mut held = Held::default();
+impl SavedDatagrams {
+    pub fn restore(self) -> HeldDatagrams {
+        let mut held = HeldDatagrams::default();
         held.extend(self.datagrams.iter().map(|datagram| &*datagram.0));
         held.sent = self.sent.min(self.datagrams.len());
         held.uncopied = self.uncopied;
@@ -104,7 +108,7 @@ impl SavedHeld {
     }
 }
 
-impl Drop for Held {
+impl Drop for HeldDatagrams {
     fn drop(&mut self) {
         TOTAL_BYTES.fetch_sub(self.bytes, Relaxed);
     }

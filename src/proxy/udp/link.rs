@@ -12,7 +12,7 @@ use rustix::net::{RecvFlags, recv};
 use serde::{Deserialize, Serialize};
 use socket2::Socket;
 
-use super::{Flow, Loss};
+use super::{DropReason, Flow};
 use crate::net::sys::datagram::{self, BATCH, Batch, Message};
 use crate::net::{buffers, dial};
 use crate::pool::Lease;
@@ -33,7 +33,7 @@ pub struct Link {
 }
 
 /// The network's word that the backend has not taken some datagrams.
-pub struct Refused {
+pub struct BackendRefusal {
     pub error: io::Error,
     pub datagrams: u64,
 }
@@ -47,17 +47,17 @@ pub struct LinkState {
     sends_header: bool,
     /// Those that have been counted.
     kernel_drops: u32,
-    pub sent: Tally,
-    pub received: Tally,
+    pub sent: DatagramCount,
+    pub received: DatagramCount,
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Tally {
+pub struct DatagramCount {
     pub datagrams: u64,
     pub bytes: u64,
 }
 
-impl Tally {
+impl DatagramCount {
     #[inline]
     pub fn of<'a>(datagrams: impl Iterator<Item = &'a [u8]>) -> Self {
         let mut tally = Self::default();
@@ -102,7 +102,7 @@ impl Link {
         datagrams: &mut (impl ExactSizeIterator<Item = &'a [u8]> + Clone),
         flow: &Flow,
         listener: &Listener,
-    ) -> Result<(), Refused> {
+    ) -> Result<(), BackendRefusal> {
         let mut header = Vec::new();
         if self.state.sends_header {
             let ends = Ends { source: flow.client(), destination: flow.local() };
@@ -118,23 +118,25 @@ impl Link {
             let messages = datagrams.clone().take(offered).map(message);
             match datagram::send(&self.socket.socket, messages) {
                 Ok(count) => {
-                    let sent = Tally::of(datagrams.by_ref().take(count.max(1)));
+                    let sent = DatagramCount::of(datagrams.by_ref().take(count.max(1)));
                     self.state.sent.add(sent);
                     let bytes = Bytes { from_client: sent.bytes, ..Bytes::default() };
                     self.lease.backend().traffic.add(bytes);
                     has_stopped_short = count < offered;
                     if is_probe && let Ok(Some(error)) = self.socket.socket.take_error() {
-                        match Loss::of(&error) {
-                            Loss::Unreachable => return Err(Refused { error, datagrams: 2 }),
-                            loss => listener.count_loss(loss, 2),
+                        match DropReason::of(&error) {
+                            DropReason::Unreachable => {
+                                return Err(BackendRefusal { error, datagrams: 2 });
+                            }
+                            loss => listener.count_drops(loss, 2),
                         }
                     }
                 }
-                Err(error) if Loss::of(&error) == Loss::Unreachable => {
-                    return Err(Refused { error, datagrams: 1 + u64::from(is_probe) });
+                Err(error) if DropReason::of(&error) == DropReason::Unreachable => {
+                    return Err(BackendRefusal { error, datagrams: 1 + u64::from(is_probe) });
                 }
                 Err(error) => {
-                    listener.count_loss(Loss::of(&error), 1);
+                    listener.count_drops(DropReason::of(&error), 1);
                     datagrams.next();
                 }
             }
@@ -150,27 +152,28 @@ impl Link {
         batch: &mut Batch,
         listener: &Listener,
         mut reply: impl FnMut(usize),
-    ) -> Result<Tally, Refused> {
+    ) -> Result<DatagramCount, BackendRefusal> {
         let numbers = match batch.receive(&self.socket.socket) {
             Ok(numbers) => numbers,
             Err(error) => {
-                match Loss::of(&error) {
-                    Loss::Unreachable => return Err(Refused { error, datagrams: 1 }),
+                match DropReason::of(&error) {
+                    DropReason::Unreachable => return Err(BackendRefusal { error, datagrams: 1 }),
                     // A router has said so of a datagram. Later ones go in fragments.
-                    Loss::TooLarge => listener.count_loss(Loss::TooLarge, 1),
+                    DropReason::TooLarge => listener.count_drops(DropReason::TooLarge, 1),
                     _ => {}
                 }
                 Range::default()
             }
         };
-        let mut tally = Tally::default();
+        let mut tally = DatagramCount::default();
         let filled_the_batch = batch.room() == 0;
         for number in numbers {
             if self.is_backend(batch.sender(number)) {
-                tally.add(Tally { datagrams: 1, bytes: batch.payload(number).len() as u64 });
+                tally
+                    .add(DatagramCount { datagrams: 1, bytes: batch.payload(number).len() as u64 });
                 reply(number);
             } else {
-                listener.count_loss(Loss::WrongSender, 1);
+                listener.count_drops(DropReason::WrongSender, 1);
             }
         }
         self.state.received.add(tally);
@@ -188,7 +191,7 @@ impl Link {
             (0..MAX_UNREAD).map(|_| recv(&self.socket.socket, &mut [0_u8], RecvFlags::empty()));
         let unread = reads.take_while(|read| *read != Err(Errno::AGAIN)).flatten().count();
         if unread > 0 {
-            listener.count_loss(Loss::SessionEnded, unread as u64);
+            listener.count_drops(DropReason::SessionEnded, unread as u64);
             self.count_kernel_drops(listener);
         }
     }
@@ -206,7 +209,7 @@ impl Link {
         let drops = datagram::kernel_drops(&self.socket.socket).unwrap_or(known);
         if drops != known {
             self.state.kernel_drops = drops;
-            listener.count_loss(Loss::KernelFromBackend, drops.wrapping_sub(known).into());
+            listener.count_drops(DropReason::KernelFromBackend, drops.wrapping_sub(known).into());
             // Most sessions never need that, and are spared the calls.
             buffers::enlarge(&self.socket.socket);
         }

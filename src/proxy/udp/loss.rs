@@ -9,7 +9,7 @@ use crate::proxy::close::Refusal;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Loss {
+pub enum DropReason {
     /// By the kernel, at a listening socket: mostly for a full buffer.
     KernelFromClient,
     /// Likewise, at a session's socket.
@@ -30,7 +30,7 @@ pub enum Loss {
     Refused(Refusal),
 }
 
-impl Loss {
+impl DropReason {
     pub fn all() -> impl Iterator<Item = Self> {
         let own = [
             Self::KernelFromClient,

@@ -9,7 +9,7 @@ use rustix::event::epoll::{self, EventData, EventFlags};
 use socket2::Socket;
 use tracing::error;
 
-use super::{Flow, Loss, Sessions};
+use super::{DropReason, Flow, Sessions};
 use crate::log::REPEATS;
 use crate::net::sys::datagram::{self, Batch, Local, Message};
 use crate::proxy::descriptors::Counted;
@@ -25,14 +25,14 @@ pub struct Port {
     /// What it is bound to.
     pub address: SocketAddr,
     pub listener: Arc<Listener>,
-    pub duty: Duty,
+    pub role: PortRole,
     /// Every wildcard socket of a port gets a copy of a broadcast, and only one is to relay it.
     pub takes_broadcasts: bool,
 }
 
 /// Only one worker reads a socket, which keeps each client's datagrams in order.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Duty {
+pub enum PortRole {
     ReadAndReply,
     Reply,
 }
@@ -74,11 +74,11 @@ impl Port {
         let mut counted = sessions.kernel_drops.lock();
         let Some(drops @ 1..) = datagram::kernel_drops(&self.socket) else { return };
         let known = counted.insert(cookie, drops).unwrap_or(0);
-        self.listener.count_loss(Loss::KernelFromClient, drops.wrapping_sub(known).into());
+        self.listener.count_drops(DropReason::KernelFromClient, drops.wrapping_sub(known).into());
     }
 }
 
-struct Reading {
+struct WatchedPort {
     port: Arc<Port>,
     /// Since the kernel was last asked for its drops. It drops nothing at an empty socket.
     has_had_datagrams: bool,
@@ -87,7 +87,7 @@ struct Reading {
 
 #[derive(Default)]
 pub struct Ports {
-    by_token: BTreeMap<u64, Reading>,
+    by_token: BTreeMap<u64, WatchedPort>,
     /// All of them, by the port's number.
     by_number: BTreeMap<u16, Vec<Arc<Port>>>,
 }
@@ -121,7 +121,7 @@ impl Ports {
         let mut gone = std::mem::take(self).by_token;
         for port in ports.into_iter().map(Arc::new) {
             self.by_number.entry(port.address.port()).or_default().push(port.clone());
-            if port.duty == Duty::Reply {
+            if port.role == PortRole::Reply {
                 continue;
             }
             let token = port.token();
@@ -132,10 +132,11 @@ impl Ports {
             {
                 error!(target: REPEATS, address = %port.address, %error, "cannot watch a socket");
             }
-            let reading = Reading { port, has_had_datagrams: true, _descriptor: Counted::new() };
+            let reading =
+                WatchedPort { port, has_had_datagrams: true, _descriptor: Counted::new() };
             self.by_token.insert(token, reading);
         }
-        for Reading { port, .. } in gone.values() {
+        for WatchedPort { port, .. } in gone.values() {
             epoll::delete(poller, &port.socket).ok();
         }
         // A reply is counted, if it is lost, by the listener of the narrowest socket.

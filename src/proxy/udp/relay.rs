@@ -15,12 +15,12 @@ use std::time::Duration;
 
 use tracing::{error, warn};
 
-pub use commands::Command;
+pub use commands::UdpCommand;
 
 use super::ports::{PORT_TOKEN, Ports};
-use super::session::{Context, End, Step, log_refusal};
+use super::session::{EndReason, SessionContext, SessionStep, log_refusal};
 use super::table::Table;
-use super::{Flow, Loss, Port, Session, Sessions, source_ports};
+use super::{DropReason, Flow, Port, Session, Sessions, source_ports};
 use crate::clock::Time;
 use crate::config::Rate;
 use crate::log::REPEATS;
@@ -35,10 +35,10 @@ const TIDY_INTERVAL: Duration = Duration::from_millis(250);
 /// Forged datagrams must not crowd everything else out of the logs.
 const LOGGED_REFUSALS: Rate = Rate { count: 100, per: Duration::from_secs(1) };
 
-pub struct Relay {
-    /// When [`Relay::pass_deadlines`] next has work.
+pub struct UdpRelay {
+    /// When [`UdpRelay::pass_deadlines`] next has work.
     pub due: Time,
-    runner: Runner,
+    runner: SessionRunner,
     sessions: Arc<Sessions>,
     ports: Ports,
     /// Made for the first datagram.
@@ -50,16 +50,16 @@ pub struct Relay {
 }
 
 /// What runs a worker's sessions.
-struct Runner {
+struct SessionRunner {
     worker: usize,
     poller: Arc<OwnedFd>,
     waker: Box<dyn Fn(usize) -> Waker + Send>,
-    stage: Stage,
+    stage: RelayStage,
     listening_since: Time,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
+enum RelayStage {
     /// Any sessions here are copies of those that the process before still serves.
     Starting,
     Serving,
@@ -74,18 +74,24 @@ struct Reply {
     number: usize,
 }
 
-impl Relay {
-    /// `waker` makes something that has [`Command::Wake`] sent for a slot.
+impl UdpRelay {
+    /// `waker` makes something that has [`UdpCommand::Wake`] sent for a slot.
     pub fn new(
         worker: usize,
         sessions: Arc<Sessions>,
         poller: Arc<OwnedFd>,
         waker: Box<dyn Fn(usize) -> Waker + Send>,
     ) -> Self {
-        let stage = Stage::Starting;
+        let stage = RelayStage::Starting;
         Self {
             due: Time::NEVER,
-            runner: Runner { worker, poller, waker, stage, listening_since: Time::default() },
+            runner: SessionRunner {
+                worker,
+                poller,
+                waker,
+                stage,
+                listening_since: Time::default(),
+            },
             sessions,
             ports: Ports::default(),
             batch: None,
@@ -95,7 +101,7 @@ impl Relay {
         }
     }
 
-    /// Serves the socket with this token. [`Relay::flush`] must follow in the same turn.
+    /// Serves the socket with this token. [`UdpRelay::flush`] must follow in the same turn.
     pub fn serve(&mut self, token: u64, now: Time) {
         if token & PORT_TOKEN != 0 {
             if let Some(port) = self.ports.for_reading(token) {
@@ -156,9 +162,9 @@ impl Relay {
                 self.runner.adopt(sessions, &mut table, slot, now);
             }
             first
-        } else if self.runner.stage == Stage::Stopping {
+        } else if self.runner.stage == RelayStage::Stopping {
             sessions.release(&flow);
-            port.listener.count_loss(Loss::Stopping, numbers.len() as u64);
+            port.listener.count_drops(DropReason::Stopping, numbers.len() as u64);
             numbers.end
         } else {
             match Session::admit(flow, batch.payload(first), &port.listener, now) {
@@ -186,7 +192,7 @@ impl Relay {
         }
         let mut table = self.sessions.table(self.runner.worker);
         let Some(session) = table.get(slot) else { return };
-        if self.runner.stage == Stage::Paused {
+        if self.runner.stage == RelayStage::Paused {
             return session.detach();
         }
         let flow = session.flow;
@@ -198,7 +204,7 @@ impl Relay {
             if has_address {
                 session.receive(batch, reply, context)
             } else {
-                Err(End::AddressRemoved)
+                Err(EndReason::AddressRemoved)
             }
         });
         self.due = self.due.min(table.next_deadline());
@@ -219,7 +225,7 @@ impl Relay {
             let done = match datagram::send(&port.socket, messages) {
                 Ok(sent) => sent.max(1),
                 Err(error) => {
-                    port.listener.count_loss(Loss::of(&error), 1);
+                    port.listener.count_drops(DropReason::of(&error), 1);
                     1
                 }
             };
@@ -239,7 +245,7 @@ impl Relay {
 }
 
 /// Logs a datagram that began no session, unless too many have been logged.
-fn note_refusal(logged: &mut Meter, flow: &Flow, port: &Port, loss: Loss, now: Time) {
+fn note_refusal(logged: &mut Meter, flow: &Flow, port: &Port, loss: DropReason, now: Time) {
     if logged.ready_at(LOGGED_REFUSALS, LOGGED_REFUSALS.count) > now {
         return;
     }
@@ -250,7 +256,7 @@ fn note_refusal(logged: &mut Meter, flow: &Flow, port: &Port, loss: Loss, now: T
     source_ports::read_range();
 }
 
-impl Runner {
+impl SessionRunner {
     /// Gives one session a step. A panic in it ends that session alone.
     #[inline]
     fn run(
@@ -259,17 +265,17 @@ impl Runner {
         table: &mut Table,
         slot: usize,
         now: Time,
-        step: impl FnOnce(&mut Session, &Context) -> Step,
+        step: impl FnOnce(&mut Session, &SessionContext) -> SessionStep,
     ) {
         let Some(session) = table.get(slot) else { return };
-        let context = Context {
+        let context = SessionContext {
             now,
             listening_since: self.listening_since,
-            is_stopping: self.stage == Stage::Stopping,
+            is_stopping: self.stage == RelayStage::Stopping,
             waker: &|| (self.waker)(slot),
         };
         let outcome = catch_unwind(AssertUnwindSafe(|| step(session, &context)));
-        let outcome = outcome.unwrap_or(Err(End::InternalError));
+        let outcome = outcome.unwrap_or(Err(EndReason::InternalError));
         let outcome = outcome.and_then(|()| self.watch(session, slot));
         let Err(end) = outcome else { return table.arm(slot) };
         let Some(session) = table.remove(slot) else { return };
@@ -281,11 +287,11 @@ impl Runner {
 
     /// Sees that the session is woken by its socket, if it has one.
     #[inline]
-    fn watch(&self, session: &mut Session, slot: usize) -> Step {
+    fn watch(&self, session: &mut Session, slot: usize) -> SessionStep {
         let Some(socket) = session.socket() else { return Ok(()) };
         socket.watch(&self.poller, SESSION_TOKEN | slot as u64).map_err(|error| {
             warn!(target: REPEATS, %error, "cannot watch a socket");
-            End::InternalError
+            EndReason::InternalError
         })
     }
 

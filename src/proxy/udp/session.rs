@@ -18,17 +18,17 @@ use std::time::Duration;
 
 use admit::count_refusal;
 pub use admit::log_refusal;
-pub use finish::End;
+pub use finish::EndReason;
 use place::Pending;
 pub use saved::SavedSession;
 
 use super::Flow;
-use super::link::{BackendSocket, Link, LinkState, Tally};
+use super::link::{BackendSocket, DatagramCount, Link, LinkState};
 use crate::clock::Time;
 use crate::net::sys::datagram::Batch;
 use crate::pool::Lease;
 use crate::proxy::descriptors::CountedSession;
-use crate::proxy::key::Key;
+use crate::proxy::key::ClientKey;
 use crate::proxy::listener::{Admission, Listener};
 use crate::proxy::search::Evidence;
 use crate::traffic::Bytes;
@@ -39,7 +39,7 @@ const REFUSAL_TIME: Duration = Duration::from_millis(100);
 const IDLE_WHILE_STOPPING: Duration = Duration::from_secs(2);
 
 /// An error ends the session.
-pub type Step = Result<(), End>;
+pub type SessionStep = Result<(), EndReason>;
 
 pub struct Session {
     pub flow: Flow,
@@ -48,7 +48,7 @@ pub struct Session {
     /// The next process has a copy of it as it is.
     pub is_copied: bool,
     admission: Admission,
-    key: Key,
+    key: ClientKey,
     link: Option<Link>,
     pending: Option<Box<Pending>>,
     /// It has been established, and its client takes its key for known.
@@ -60,7 +60,7 @@ pub struct Session {
 }
 
 /// What a session needs of its worker.
-pub struct Context<'a> {
+pub struct SessionContext<'a> {
     pub now: Time,
     /// Before this, the worker was not listening, so no session was idle.
     pub listening_since: Time,
@@ -72,7 +72,7 @@ pub struct Context<'a> {
 /// When a session ends if no datagram comes, and how.
 struct Expiry {
     at: Time,
-    end: End,
+    end: EndReason,
 }
 
 impl Session {
@@ -82,9 +82,9 @@ impl Session {
         &mut self,
         mut datagrams: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
         listener: &Arc<Listener>,
-        context: &Context,
-    ) -> Step {
-        let Tally { datagrams: count, bytes } = Tally::of(datagrams.clone());
+        context: &SessionContext,
+    ) -> SessionStep {
+        let DatagramCount { datagrams: count, bytes } = DatagramCount::of(datagrams.clone());
         self.listener().traffic.add(Bytes { from_client: bytes, ..Bytes::default() });
         self.listener().datagrams.add_from_client(count);
         self.note_activity(context.now);
@@ -93,7 +93,7 @@ impl Session {
             self.deadline = context.now + REFUSAL_TIME;
         }
         if self.should_fail_over(listener, context.now) {
-            self.leave_backend(End::BackendDown, context.now);
+            self.leave_backend(EndReason::BackendDown, context.now);
         }
         if let (Some(link), None) = (&mut self.link, &self.pending) {
             match link.send(&mut datagrams, &self.flow, &self.admission.listener) {
@@ -103,7 +103,7 @@ impl Session {
         }
         if let Err(loss) = self.follow_address(listener, context.now) {
             count_refusal(listener, loss, datagrams.len() as u64);
-            return Err(End::Refused(loss));
+            return Err(EndReason::Refused(loss));
         }
         self.hold(datagrams, context.now)?;
         self.advance(context)
@@ -125,13 +125,13 @@ impl Session {
         &mut self,
         batch: &mut Batch,
         reply: impl FnMut(usize),
-        context: &Context,
-    ) -> Step {
+        context: &SessionContext,
+    ) -> SessionStep {
         let Some(link) = &mut self.link else { return Ok(()) };
         let listener = &self.admission.listener;
         self.is_copied = false;
         let tally = match link.receive(batch, listener, reply) {
-            Ok(Tally { datagrams: 0, .. }) => return Ok(()),
+            Ok(DatagramCount { datagrams: 0, .. }) => return Ok(()),
             Ok(tally) => tally,
             Err(refusal) => {
                 self.refused_by_backend(&refusal, context.now)?;
@@ -147,11 +147,11 @@ impl Session {
         let has_all = received.datagrams >= sent.datagrams.saturating_mul(each.into());
         // Any that did not fit in the batch are relayed first.
         let has_more = || batch.room() == 0 && self.has_unread();
-        if has_all && !has_more() { Err(End::Done) } else { Ok(()) }
+        if has_all && !has_more() { Err(EndReason::Done) } else { Ok(()) }
     }
 
     /// Goes as far as it can without waiting, and sets its deadline.
-    pub fn advance(&mut self, context: &Context) -> Step {
+    pub fn advance(&mut self, context: &SessionContext) -> SessionStep {
         let now = context.now;
         self.pursue_backend(context)?;
         let mut expiry = self.expiry(context);
@@ -168,27 +168,27 @@ impl Session {
         Ok(())
     }
 
-    fn expiry(&self, context: &Context) -> Expiry {
+    fn expiry(&self, context: &SessionContext) -> Expiry {
         let routes = self.listener().routes();
         let replies = routes.settings.udp.replies.map(|each| each.0);
         if replies.is_some() && self.has_had_backend && self.is_between_backends() {
-            return Expiry { at: Time::default(), end: End::Done };
+            return Expiry { at: Time::default(), end: EndReason::Done };
         }
         if replies == Some(0) && self.link.is_some() && self.pending.is_none() {
-            return Expiry { at: self.started_at + REFUSAL_TIME, end: End::Done };
+            return Expiry { at: self.started_at + REFUSAL_TIME, end: EndReason::Done };
         }
         let limit = routes.settings.idle_timeout.map_or(Duration::MAX, |limit| limit.0);
         let idle_since = self.active_at.max(context.listening_since);
         if context.is_stopping && limit > IDLE_WHILE_STOPPING {
-            return Expiry { at: idle_since + IDLE_WHILE_STOPPING, end: End::Shutdown };
+            return Expiry { at: idle_since + IDLE_WHILE_STOPPING, end: EndReason::Shutdown };
         }
-        Expiry { at: idle_since + limit, end: End::IdleTimeout }
+        Expiry { at: idle_since + limit, end: EndReason::IdleTimeout }
     }
 
     /// Takes in what has changed outside: an eviction, or other settings.
-    pub fn recheck(&mut self, context: &Context) -> Step {
+    pub fn recheck(&mut self, context: &SessionContext) -> SessionStep {
         if self.link.as_ref().is_some_and(|link| link.lease.is_evicted()) {
-            self.leave_backend(End::Evicted, context.now);
+            self.leave_backend(EndReason::Evicted, context.now);
         }
         self.advance(context)
     }

@@ -12,14 +12,14 @@ const SMALL: usize = 1024;
 
 #[derive(Default)]
 pub struct Table {
-    entries: Slab<Entry>,
+    entries: Slab<SessionEntry>,
     slots: HashMap<Flow, u32>,
     deadlines: BTreeSet<(Time, u32)>,
     /// During an upgrade, the flows that have left it of which the next process has a session.
     pub departed: Vec<Flow>,
 }
 
-struct Entry {
+struct SessionEntry {
     session: Session,
     /// Its place in `deadlines`. That may be early, which costs less than moving it.
     armed: Time,
@@ -44,14 +44,15 @@ impl Table {
 
     pub fn insert(&mut self, session: Session) -> usize {
         let flow = session.flow;
-        let entry = Entry { session, armed: Time::NEVER, is_known_to_successor: false };
+        let entry = SessionEntry { session, armed: Time::NEVER, is_known_to_successor: false };
         let slot = self.entries.insert(entry);
         self.slots.insert(flow, slot as u32);
         slot
     }
 
     pub fn remove(&mut self, slot: usize) -> Option<Session> {
-        let Entry { session, armed, is_known_to_successor } = self.entries.try_remove(slot)?;
+        let SessionEntry { session, armed, is_known_to_successor } =
+            self.entries.try_remove(slot)?;
         self.slots.remove(&session.flow);
         self.deadlines.remove(&(armed, slot as u32));
         if is_known_to_successor {
@@ -71,7 +72,7 @@ impl Table {
     /// Sees that the session in this slot is woken by its deadline.
     #[inline]
     pub fn arm(&mut self, slot: usize) {
-        let Entry { session, armed, .. } = &mut self.entries[slot];
+        let SessionEntry { session, armed, .. } = &mut self.entries[slot];
         if session.deadline < *armed {
             self.deadlines.remove(&(*armed, slot as u32));
             *armed = session.deadline;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
 
-use super::handover::{Batch, ClaimChange, Handover, Moving};
+use super::handover::{ClaimChange, ConnectionBatch, Handover, MovingConnection};
 use super::sweep::{ConnectionId, Sweep};
 use super::{Backlog, Listening, Worker};
 use crate::clock::Time;
@@ -31,18 +31,18 @@ pub enum Command {
     Sweep(Sweep),
     Rebalance(ConnectionId, oneshot::Sender<Move>),
     CloseAll(oneshot::Sender<()>),
-    Udp(udp::Command),
+    Udp(udp::UdpCommand),
 
     Announce {
         changes: mpsc::UnboundedSender<ClaimChange>,
         done: oneshot::Sender<()>,
     },
-    Switch(oneshot::Sender<Batch>),
+    Switch(oneshot::Sender<ConnectionBatch>),
     NextBatch {
         max_count: usize,
-        reply: oneshot::Sender<Batch>,
+        reply: oneshot::Sender<ConnectionBatch>,
     },
-    Adopt(Vec<Moving>),
+    Adopt(Vec<MovingConnection>),
     Resume,
 }
 
@@ -57,7 +57,7 @@ impl Wake for SlotWaker {
     fn wake(self: Arc<Self>) {
         let command = match self.protocol {
             Protocol::Tcp => Command::Wake(self.slot),
-            Protocol::Udp => Command::Udp(udp::Command::Wake(self.slot)),
+            Protocol::Udp => Command::Udp(udp::UdpCommand::Wake(self.slot)),
         };
         self.mailbox.send(command).ok();
     }

@@ -43,14 +43,14 @@ pub struct Handover {
 }
 
 /// A connection between two workers' tables.
-pub struct Moving {
+pub struct MovingConnection {
     pub claim: ClaimId,
     pub connection: Connection,
 }
 
 /// Connections that stand still. Dropping it gives them back to their worker.
-pub struct Batch {
-    pub connections: Vec<Moving>,
+pub struct ConnectionBatch {
+    pub connections: Vec<MovingConnection>,
     /// How many more the worker has.
     pub left: usize,
     /// It has looked through its whole table since it last had one to lend.
@@ -58,14 +58,14 @@ pub struct Batch {
     worker: UnboundedSender<Command>,
 }
 
-impl Batch {
+impl ConnectionBatch {
     /// They are another process's now: closes this one's descriptors, with no word to the peers.
     pub fn abandon(mut self) {
         self.connections.clear();
     }
 }
 
-impl Drop for Batch {
+impl Drop for ConnectionBatch {
     fn drop(&mut self) {
         if !self.connections.is_empty() {
             self.worker.send(Command::Adopt(std::mem::take(&mut self.connections))).ok();
@@ -117,7 +117,7 @@ impl Worker {
 
     /// Lends out every connection that still needs a decision of its listener or its pool. One
     /// amid its TLS handshake stays until that is over, and is claimed meanwhile.
-    pub(super) fn switch(&mut self) -> Batch {
+    pub(super) fn switch(&mut self) -> ConnectionBatch {
         let mut slots = Vec::new();
         if let Some(handover) = &mut self.handover {
             self.scratch.is_switched = true;
@@ -134,7 +134,7 @@ impl Worker {
     }
 
     /// Lends out the next few. It goes round the table, since some may have been given back.
-    pub(super) fn next_batch(&mut self, max_count: usize) -> Batch {
+    pub(super) fn next_batch(&mut self, max_count: usize) -> ConnectionBatch {
         let mut slots = Vec::new();
         let mut buffered = 0;
         let mut is_waiting = false;
@@ -163,7 +163,7 @@ impl Worker {
         batch
     }
 
-    fn lend(&mut self, slots: impl IntoIterator<Item = usize>) -> Batch {
+    fn lend(&mut self, slots: impl IntoIterator<Item = usize>) -> ConnectionBatch {
         let mut connections = Vec::new();
         for slot in slots {
             let Entry { mut connection, claim, .. } = self.remove(slot);
@@ -171,9 +171,9 @@ impl Worker {
             for side in connection.sides_mut() {
                 side.unwatch(self.poller.as_fd());
             }
-            connections.push(Moving { claim, connection });
+            connections.push(MovingConnection { claim, connection });
         }
-        Batch {
+        ConnectionBatch {
             connections,
             left: self.entries.len(),
             is_waiting: false,
@@ -182,8 +182,8 @@ impl Worker {
     }
 
     /// Takes in connections from another process, or back from a batch.
-    pub(super) fn adopt(&mut self, connections: Vec<Moving>) {
-        for Moving { claim, connection } in connections {
+    pub(super) fn adopt(&mut self, connections: Vec<MovingConnection>) {
+        for MovingConnection { claim, connection } in connections {
             let slot = self.insert(connection);
             self.entries[slot].claim = claim;
             self.entries[slot].connection.rejoin_queue(&|| waker(self.mailbox.clone(), slot));

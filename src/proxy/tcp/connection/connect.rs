@@ -16,7 +16,7 @@ use crate::pool::{Client, Lease, Pool};
 use crate::preread::proxy_header;
 use crate::proxy::close::{Close, Cut, Party};
 use crate::proxy::search::{Choice, DialError, Evidence, Search, kept_port_address};
-use crate::proxy::tcp::flow::{Flow, Scratch};
+use crate::proxy::tcp::direction::{Direction, Scratch};
 use crate::proxy::tcp::side::{Family, Side};
 use crate::tls::Handshake;
 
@@ -182,7 +182,7 @@ impl Connector {
         match opened {
             Ok((side, handshake)) => {
                 client.deadline = give_up_at;
-                let backend = BackendHalf { side, down: Flow::default(), lease };
+                let backend = BackendHalf { side, down: Direction::default(), lease };
                 AttemptStep::GoOn(match handshake {
                     Some(handshake) => Attempt::Handshake(backend, handshake),
                     None => Attempt::Connect(backend),

@@ -10,7 +10,7 @@ use crate::log::{self, Line, REPEATS};
 use crate::pool::Lease;
 use crate::proxy::close::{Close, Cut, Party, Refusal};
 use crate::proxy::record::{BothWays, ClientRecord, client_text};
-use crate::proxy::tcp::flow::{End, Flow};
+use crate::proxy::tcp::direction::{Direction, StreamEnd};
 use crate::proxy::tcp::side::Side;
 use crate::text::word;
 use crate::tls::Fault;
@@ -79,14 +79,14 @@ impl Connection {
     }
 
     /// That party's socket, and what has been read from it.
-    fn half(&self, party: Party) -> Option<(&Side, &Flow)> {
+    fn half(&self, party: Party) -> Option<(&Side, &Direction)> {
         match party {
             Party::Client => Some((&self.client.side, &self.client.up)),
             Party::Backend => self.backend().map(|backend| (&backend.side, &backend.down)),
         }
     }
 
-    fn halves(&self) -> impl Iterator<Item = (&Side, &Flow)> {
+    fn halves(&self) -> impl Iterator<Item = (&Side, &Direction)> {
         [Party::Backend, Party::Client].into_iter().filter_map(|party| self.half(party))
     }
 
@@ -99,7 +99,7 @@ impl Connection {
         let both = self.half(party).zip(self.half(party.other()));
         both.is_some_and(|((side, from_party), (other_side, to_party))| {
             matches!(side.tls_fault(), Some(Fault::Alert(_)))
-                && to_party.end == End::Passed
+                && to_party.end == StreamEnd::Passed
                 && !other_side.has_ended_in_order()
                 && !from_party.has_unsent()
         })
@@ -107,12 +107,13 @@ impl Connection {
 
     /// A clean end after lost bytes would pass a cut stream off as whole.
     fn would_lose_bytes(&self) -> bool {
-        self.halves().any(|(side, flow)| flow.has_unsent() || side.has_unread())
+        self.halves().any(|(side, direction)| direction.has_unsent() || side.has_unread())
     }
 
     fn send_last_records(&mut self) {
         for party in [Party::Client, Party::Backend] {
-            if self.half(party.other()).is_none_or(|(_, to_party)| to_party.end == End::Open) {
+            if self.half(party.other()).is_none_or(|(_, to_party)| to_party.end == StreamEnd::Open)
+            {
                 self.send_last_record(party);
             }
         }
@@ -124,7 +125,7 @@ impl Connection {
             (Party::Backend, Some(backend)) => client.up.send_last_record(&mut backend.side),
             (Party::Backend, None) => {}
             (Party::Client, Some(backend)) => backend.down.send_last_record(&mut client.side),
-            (Party::Client, None) => Flow::default().send_last_record(&mut client.side),
+            (Party::Client, None) => Direction::default().send_last_record(&mut client.side),
         }
     }
 

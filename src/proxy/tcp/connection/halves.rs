@@ -3,14 +3,14 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::keepalive::Times;
+use super::keepalive::KeepaliveTimes;
 use crate::clock::Time;
 use crate::pool::Lease;
 use crate::preread::proxy_header::Fields;
 use crate::proxy::close::{Close, Party};
-use crate::proxy::key::Key;
+use crate::proxy::key::ClientKey;
 use crate::proxy::listener::{Admission, Listener};
-use crate::proxy::tcp::flow::{End, Flow, Scratch};
+use crate::proxy::tcp::direction::{Direction, Scratch, StreamEnd};
 use crate::proxy::tcp::side::Side;
 use crate::tls::Agreed;
 
@@ -18,14 +18,14 @@ use crate::tls::Agreed;
 pub struct ClientHalf {
     pub side: Side,
     /// From the client to the backend.
-    pub up: Flow,
+    pub up: Direction,
     pub admission: Admission,
     /// The client, as a PROXY header has it if there was one. A unix peer has no address.
     pub address: Option<SocketAddr>,
     /// `None` until it has been read. A unix peer that sends no token never has one.
-    pub key: Option<Key>,
+    pub key: Option<ClientKey>,
     /// What its socket has been given.
-    pub keepalive: Option<Times>,
+    pub keepalive: Option<KeepaliveTimes>,
     pub accepted_at: Time,
     /// When the phase must be looked at again, whatever the sockets do.
     pub deadline: Time,
@@ -35,7 +35,7 @@ pub struct ClientHalf {
 pub struct BackendHalf {
     pub side: Side,
     /// From the backend to the client.
-    pub down: Flow,
+    pub down: Direction,
     pub lease: Lease,
 }
 
@@ -52,7 +52,7 @@ impl ClientHalf {
     pub fn new(side: Side, address: Option<SocketAddr>, admission: Admission, now: Time) -> Self {
         Self {
             side,
-            up: Flow::default(),
+            up: Direction::default(),
             admission,
             address,
             key: None,
@@ -68,12 +68,12 @@ impl ClientHalf {
     }
 
     pub fn key_bytes(&self) -> Option<&[u8]> {
-        self.key.as_ref().map(Key::bytes)
+        self.key.as_ref().map(ClientKey::bytes)
     }
 
     /// Reads once and keeps the bytes, while there is no backend to send them to.
     pub fn read_ahead(&mut self, scratch: &mut Scratch) -> Result<(), Close> {
-        if self.side.readable && self.up.end == End::Open {
+        if self.side.readable && self.up.end == StreamEnd::Open {
             self.up.read_ahead(&mut self.side, scratch).map_err(|_| Close::Reset(Party::Client))?;
         }
         Ok(())
@@ -81,6 +81,6 @@ impl ClientHalf {
 
     /// Whether it has ended its stream without a byte, as a port check does.
     pub fn has_left_in_silence(&self) -> bool {
-        self.up.bytes == 0 && self.up.end != End::Open
+        self.up.bytes == 0 && self.up.end != StreamEnd::Open
     }
 }

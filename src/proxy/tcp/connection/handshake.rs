@@ -1,6 +1,6 @@
 //! TLS handshakes: the phase of the one with the client, and what the one with a backend shares.
 //!
-//! What the peer sends waits in its flow's buffer, until it makes a whole record and the worker
+//! What the peer sends waits in its direction's buffer, until it makes a whole record and the worker
 //! gives handshakes their turn.
 
 use std::io;
@@ -15,7 +15,7 @@ use crate::log::REPEATS;
 use crate::pool::Lease;
 use crate::proxy::close::{Close, Party, Refusal};
 use crate::proxy::record::client_text;
-use crate::proxy::tcp::flow::{End, Flow, Scratch};
+use crate::proxy::tcp::direction::{Direction, Scratch, StreamEnd};
 use crate::proxy::tcp::side::Side;
 use crate::text::reason;
 use crate::tls::{Agreed, Handshake};
@@ -105,12 +105,12 @@ pub fn hello_to_backend(
 pub struct Exchange<'a> {
     pub handshake: Box<Handshake>,
     pub side: &'a mut Side,
-    pub received: &'a mut Flow,
+    pub received: &'a mut Direction,
 }
 
 pub enum HandshakeStep {
     Pause(Box<Handshake>, Next),
-    /// The socket has its keys. From here on its flow holds and counts plain text.
+    /// The socket has its keys. From here on its direction holds and counts plain text.
     Done(Agreed),
 }
 
@@ -134,7 +134,7 @@ impl Exchange<'_> {
         }
         if self.handshake.is_done() {
             self.start_session()
-        } else if self.received.end != End::Open {
+        } else if self.received.end != StreamEnd::Open {
             Err(io::Error::other("closed during the TLS handshake"))
         } else if is_late {
             Err(io::Error::from_raw_os_error(libc::ETIMEDOUT))
@@ -157,7 +157,7 @@ impl Exchange<'_> {
     fn start_session(self) -> io::Result<HandshakeStep> {
         let finished = self.handshake.finish(self.received.buffered());
         let (session, agreed) = finished.map_err(io::Error::other)?;
-        *self.received = Flow::default();
+        *self.received = Direction::default();
         self.side.start_tls(session);
         Ok(HandshakeStep::Done(agreed))
     }
@@ -175,7 +175,7 @@ impl Exchange<'_> {
     /// Nothing is read while there is a record to take, or one to send: that bounds the buffer.
     fn wants_bytes(&self) -> bool {
         self.side.readable
-            && self.received.end == End::Open
+            && self.received.end == StreamEnd::Open
             && self.handshake.unsent().is_empty()
             && !self.has_record()
     }

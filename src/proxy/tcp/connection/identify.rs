@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::halves::{ClientHalf, Origin};
-use super::keepalive::Times;
+use super::keepalive::KeepaliveTimes;
 use super::next::Next;
 use crate::clock::Time;
 use crate::config::{self, OnMissing};
@@ -12,8 +12,8 @@ use crate::preread::proxy_header::Fields;
 use crate::preread::tls_hello::Hello;
 use crate::preread::{Bookmark, Scan, first_line, http, mqtt, proxy_header, tls_hello};
 use crate::proxy::close::{Close, Party, Refusal};
-use crate::proxy::key::Key;
-use crate::proxy::tcp::flow::{End, Scratch};
+use crate::proxy::key::ClientKey;
+use crate::proxy::tcp::direction::{Scratch, StreamEnd};
 use crate::proxy::tcp::side::Side;
 use crate::text::word;
 use crate::tls::Agreed;
@@ -31,7 +31,7 @@ pub fn admit(client: &mut ClientHalf, now: Time) -> Result<Admitted, Close> {
     let peer = client.address.map(|address| address.ip());
     client.admission.enter(settings)?;
     client.deadline = now + settings.preread.timeout.0;
-    client.keepalive = settings.keepalive.map(Times::from);
+    client.keepalive = settings.keepalive.map(KeepaliveTimes::from);
     if client.side.is_unix() || client.listener().take_unprepared() {
         client.side.prepare().map_err(|_| Close::Reset(Party::Client))?;
         client.side.set_keepalive(*settings.keepalive);
@@ -163,16 +163,16 @@ impl Opening {
     }
 
     /// A client that has shown no key goes by its address, if it has one.
-    fn into_key(self, client: &ClientHalf, settings: &config::Listener) -> Option<Key> {
+    fn into_key(self, client: &ClientHalf, settings: &config::Listener) -> Option<ClientKey> {
         let found = match settings.key {
             config::Key::Sni => self.hello.server_name.map(String::into_bytes),
             _ => self.token,
         };
         let by_address =
-            |kind| Some(Key { bytes: settings.address_key(client.address?).into(), kind });
+            |kind| Some(ClientKey { bytes: settings.address_key(client.address?).into(), kind });
         match (settings.key, found) {
             (kind, _) if kind.is_address() => by_address(kind),
-            (kind, Some(bytes)) => Some(Key { bytes: bytes.into(), kind }),
+            (kind, Some(bytes)) => Some(ClientKey { bytes: bytes.into(), kind }),
             (_, None) => by_address(config::Key::ClientIp),
         }
     }
@@ -227,12 +227,12 @@ fn preread<T>(
         }
         let Side { readable, tls, .. } = &client.side;
         match client.up.end {
-            End::Open if bytes.len() >= max_bytes => return Ok(None),
-            End::Open if *readable && tls.is_none() => {}
-            End::Open if scratch.now >= client.deadline => return Ok(None),
+            StreamEnd::Open if bytes.len() >= max_bytes => return Ok(None),
+            StreamEnd::Open if *readable && tls.is_none() => {}
+            StreamEnd::Open if scratch.now >= client.deadline => return Ok(None),
             // TLS records can hold next to nothing, so those get one read in a turn.
-            End::Open if *readable => return Err(Next::Again),
-            End::Open => return Err(Next::Wait),
+            StreamEnd::Open if *readable => return Err(Next::Again),
+            StreamEnd::Open => return Err(Next::Wait),
             // A client that leaves without a word, such as a port check, needs no backend.
             _ if bytes.is_empty() => return Err(Close::Ended(Party::Client).into()),
             _ => return Ok(None),

@@ -22,7 +22,7 @@ const MIN_PAUSE: Duration = Duration::from_millis(250);
 
 /// How far a connection has come in watching its peers.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Stage {
+pub enum KeepaliveStage {
     /// The backend's socket has no keepalive yet. Most connections end too soon to need the calls.
     Young,
     /// The connection's deadline brings the next look.
@@ -33,19 +33,19 @@ pub enum Stage {
 
 /// A [`Keepalive`] in fewer bytes, since every connection holds one.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Times {
+pub struct KeepaliveTimes {
     idle: u16,
     interval: u16,
     count: u8,
 }
 
-impl From<Keepalive> for Times {
+impl From<Keepalive> for KeepaliveTimes {
     fn from(Keepalive { idle, interval, count }: Keepalive) -> Self {
         Self { idle: idle.0, interval: interval.0, count: count.0 as u8 }
     }
 }
 
-impl Times {
+impl KeepaliveTimes {
     /// The longest that a new connection may go before its first [`Peers::watch`].
     pub fn first_look(self) -> Duration {
         Seconds(self.idle.min(self.interval)).duration()
@@ -54,14 +54,14 @@ impl Times {
 
 /// What a look at one socket found.
 #[derive(Debug, PartialEq, Eq)]
-enum Verdict {
+enum PeerState {
     /// There is nothing to deliver, so the kernel's keepalive is at work.
     Delivered,
     Waiting,
     Vanished,
 }
 
-fn judge(delivery: Delivery, limit: Duration) -> Verdict {
+fn judge(delivery: Delivery, limit: Duration) -> PeerState {
     // A live peer that does not read is silent until it is asked, which happens ever more rarely.
     let has_failed_to_answer = if delivery.is_in_flight {
         let answer_time = 2 * delivery.round_trip + ACK_DELAY;
@@ -71,12 +71,12 @@ fn judge(delivery: Delivery, limit: Duration) -> Verdict {
         // The answer to the latest may be on its way.
         delivery.unanswered_probes > 1
     } else {
-        return Verdict::Delivered;
+        return PeerState::Delivered;
     };
     if has_failed_to_answer && delivery.silence >= limit {
-        Verdict::Vanished
+        PeerState::Vanished
     } else {
-        Verdict::Waiting
+        PeerState::Waiting
     }
 }
 
@@ -85,24 +85,24 @@ pub struct Peers<'a> {
     pub client: &'a Side,
     pub backend: &'a Side,
     /// What the client's socket has been given.
-    pub times: &'a mut Option<Times>,
-    pub stage: &'a mut Stage,
+    pub times: &'a mut Option<KeepaliveTimes>,
+    pub stage: &'a mut KeepaliveStage,
     pub active_at: Time,
 }
 
 impl Peers<'_> {
     /// Returns when to call it again. The error is the party that has vanished.
     pub fn watch(self, wanted: Option<Keepalive>, now: Time) -> Result<Time, Party> {
-        let is_outdated = *self.times != wanted.map(Times::from);
-        let is_young = *self.stage == Stage::Young;
+        let is_outdated = *self.times != wanted.map(KeepaliveTimes::from);
+        let is_young = *self.stage == KeepaliveStage::Young;
         if is_outdated {
             self.client.set_keepalive(wanted);
         }
         if is_outdated || is_young && wanted.is_some() {
             self.backend.set_keepalive(wanted);
         }
-        *self.times = wanted.map(Times::from);
-        *self.stage = Stage::Watching;
+        *self.times = wanted.map(KeepaliveTimes::from);
+        *self.stage = KeepaliveStage::Watching;
 
         let Some(keepalive) = wanted else { return Ok(Time::NEVER) };
         if is_outdated || is_young {
@@ -119,10 +119,10 @@ impl Peers<'_> {
         for (party, side) in [(Party::Backend, self.backend), (Party::Client, self.client)] {
             let Some(delivery) = side.delivery() else { continue };
             match judge(delivery, limit) {
-                Verdict::Vanished => return Err(party),
-                Verdict::Waiting => is_quiet = false,
-                Verdict::Delivered if delivery.silence >= limit => continue,
-                Verdict::Delivered => {}
+                PeerState::Vanished => return Err(party),
+                PeerState::Waiting => is_quiet = false,
+                PeerState::Delivered if delivery.silence >= limit => continue,
+                PeerState::Delivered => {}
             }
             if delivery.has_unsent {
                 // Older kernels refuse, and let two minutes pass between probes of a closed window.
@@ -131,7 +131,7 @@ impl Peers<'_> {
             longest_silence = longest_silence.max(delivery.silence);
         }
         if is_quiet {
-            *self.stage = Stage::Resting;
+            *self.stage = KeepaliveStage::Resting;
             return Ok(Time::NEVER);
         }
         Ok(now + limit.saturating_sub(longest_silence).max(MIN_PAUSE))
@@ -153,10 +153,10 @@ mod tests {
         let closed = |seconds, unanswered_probes| {
             judge(Delivery { has_unsent: true, unanswered_probes, ..silent_for(seconds) }, LIMIT)
         };
-        assert_eq!(closed(100, 0), Verdict::Waiting);
-        assert_eq!(closed(100, 1), Verdict::Waiting);
-        assert_eq!(closed(9, 5), Verdict::Waiting);
-        assert_eq!(closed(10, 2), Verdict::Vanished);
+        assert_eq!(closed(100, 0), PeerState::Waiting);
+        assert_eq!(closed(100, 1), PeerState::Waiting);
+        assert_eq!(closed(9, 5), PeerState::Waiting);
+        assert_eq!(closed(10, 2), PeerState::Vanished);
     }
 
     #[test]
@@ -165,9 +165,9 @@ mod tests {
             let since_last_send = Duration::from_millis(milliseconds);
             judge(Delivery { is_in_flight: true, since_last_send, ..silent_for(20) }, LIMIT)
         };
-        assert_eq!(sent(5), Verdict::Waiting);
-        assert_eq!(sent(1_000), Verdict::Vanished);
+        assert_eq!(sent(5), PeerState::Waiting);
+        assert_eq!(sent(1_000), PeerState::Vanished);
         // It did answer, to say that it has no room.
-        assert_eq!(sent(20_000), Verdict::Waiting);
+        assert_eq!(sent(20_000), PeerState::Waiting);
     }
 }

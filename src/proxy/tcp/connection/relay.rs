@@ -10,12 +10,12 @@
 use std::time::Duration;
 
 use super::halves::{BackendHalf, ClientHalf};
-use super::keepalive::{Peers, Stage, Times};
+use super::keepalive::{KeepaliveStage, KeepaliveTimes, Peers};
 use super::next::Next;
 use crate::clock::Time;
 use crate::net::sys;
 use crate::proxy::close::{Close, Cut, Party};
-use crate::proxy::tcp::flow::{Broken, End, Flow, Scratch, Turn};
+use crate::proxy::tcp::direction::{Direction, FailedSocket, Scratch, StreamEnd, Turn};
 use crate::proxy::tcp::side::Side;
 use crate::traffic::Bytes;
 
@@ -28,7 +28,7 @@ pub struct Relay {
     pub connect_time: Duration,
     pub active_at: Time,
     pub first_to_end: Option<Party>,
-    pub keepalive: Stage,
+    pub keepalive: KeepaliveStage,
 }
 
 impl Relay {
@@ -39,7 +39,7 @@ impl Relay {
             connect_time: took,
             active_at: now,
             first_to_end: None,
-            keepalive: Stage::Young,
+            keepalive: KeepaliveStage::Young,
         };
         relay.count(client, Bytes { from_client: client.up.bytes, ..Bytes::default() });
         let first_look_at = client.keepalive.map_or(Time::NEVER, |times| now + times.first_look());
@@ -59,7 +59,7 @@ impl Relay {
         }
         let next = self.pump(client, scratch);
         let next = next.map_err(|broken| self.salvage(client, broken, scratch))?;
-        if client.up.end != End::Open || self.backend.down.end != End::Open {
+        if client.up.end != StreamEnd::Open || self.backend.down.end != StreamEnd::Open {
             self.pass_ends(client)?;
         }
         if is_due || self.has_stopped_resting(scratch.now) {
@@ -78,8 +78,8 @@ impl Relay {
             _ => {}
         }
         let blame = |broken, source: Party| match broken {
-            Broken::Source => source,
-            Broken::Sink => source.other(),
+            FailedSocket::Source => source,
+            FailedSocket::Sink => source.other(),
         };
         let up_before = client.up.bytes;
         let down_before = backend.down.bytes;
@@ -111,7 +111,7 @@ impl Relay {
     fn pass_ends(&mut self, client: &mut ClientHalf) -> Result<(), Close> {
         let ClientHalf { side: client, up, .. } = client;
         let BackendHalf { side: backend, down, .. } = &mut self.backend;
-        let seen = if up.end == End::Open { Party::Backend } else { Party::Client };
+        let seen = if up.end == StreamEnd::Open { Party::Backend } else { Party::Client };
         let first = *self.first_to_end.get_or_insert(seen);
         let may_end_up = notify_of_end(up, client, backend, down);
         let may_end_down = notify_of_end(down, backend, client, up);
@@ -132,19 +132,19 @@ impl Relay {
     /// a server's last words often explain its reset.
     fn salvage(&mut self, client: &mut ClientHalf, broken: Party, scratch: &mut Scratch) -> Close {
         let backend = &mut self.backend;
-        let (flow, from, to) = match broken {
+        let (direction, from, to) = match broken {
             Party::Client => (&mut client.up, &mut client.side, &mut backend.side),
             Party::Backend => (&mut backend.down, &mut backend.side, &mut client.side),
         };
-        let before = flow.bytes;
+        let before = direction.bytes;
         for _ in 0..SALVAGE_TURNS {
             let mut turn = Turn::default();
             from.readable = true;
-            if flow.pump(from, to, scratch, &mut turn).is_err() || !turn.unfinished {
+            if direction.pump(from, to, scratch, &mut turn).is_err() || !turn.unfinished {
                 break;
             }
         }
-        let count = flow.bytes - before;
+        let count = direction.bytes - before;
         let bytes = match broken {
             Party::Client => Bytes { from_client: count, ..Bytes::default() },
             Party::Backend => Bytes { to_client: count, ..Bytes::default() },
@@ -163,7 +163,8 @@ impl Relay {
     /// Whether this turn may have given a socket bytes, or an end of stream, to deliver.
     #[inline]
     fn has_stopped_resting(&self, now: Time) -> bool {
-        self.keepalive == Stage::Resting && (self.active_at == now || self.first_to_end.is_some())
+        self.keepalive == KeepaliveStage::Resting
+            && (self.active_at == now || self.first_to_end.is_some())
     }
 
     /// What is done at a deadline, not at each wake-up.
@@ -199,7 +200,7 @@ impl Relay {
         if self.backend.lease.is_evicted() {
             return Err(Close::Cut(Cut::Evicted));
         }
-        let wanted = client.listener().routes().settings.keepalive.map(Times::from);
+        let wanted = client.listener().routes().settings.keepalive.map(KeepaliveTimes::from);
         let review_at = if client.keepalive == wanted { self.idle_at(client) } else { Time(0) };
         client.deadline = client.deadline.min(review_at);
         Ok(())
@@ -207,8 +208,13 @@ impl Relay {
 }
 
 /// Sends `close_notify`, if that is due. Returns whether a FIN may follow now.
-fn notify_of_end(flow: &mut Flow, from: &Side, to: &mut Side, opposite: &Flow) -> bool {
-    if flow.end != End::Seen || flow.has_unsent() {
+fn notify_of_end(
+    direction: &mut Direction,
+    from: &Side,
+    to: &mut Side,
+    opposite: &Direction,
+) -> bool {
+    if direction.end != StreamEnd::Seen || direction.has_unsent() {
         return false;
     }
     // A bare FIN may be forged, so it is passed on as no more than that.
@@ -219,6 +225,6 @@ fn notify_of_end(flow: &mut Flow, from: &Side, to: &mut Side, opposite: &Flow) -
     if !opposite.is_over() && to.has_sent_fin() {
         return false;
     }
-    flow.send_last_record(to);
-    !flow.has_unsent()
+    direction.send_last_record(to);
+    !direction.has_unsent()
 }

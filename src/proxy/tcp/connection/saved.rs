@@ -12,7 +12,7 @@ use super::connect::{Attempt, Connector};
 use super::halves::{BackendHalf, ClientHalf, Origin};
 use super::handshake::ClientHandshake;
 use super::identify::KeyReader;
-use super::keepalive::{Stage, Times};
+use super::keepalive::{KeepaliveStage, KeepaliveTimes};
 use super::relay::Relay;
 use super::{Claim, Connection, Phase};
 use crate::clock::Time;
@@ -20,10 +20,10 @@ use crate::config::Keepalive;
 use crate::pool::{Lease, Restored, SavedClient, SavedLease};
 use crate::preread::proxy_header::Fields;
 use crate::proxy::close::Party;
-use crate::proxy::key::Key;
+use crate::proxy::key::ClientKey;
 use crate::proxy::listener::{Admission, Listener};
 use crate::proxy::search::Search;
-use crate::proxy::tcp::flow::{End, Flow, Unsent};
+use crate::proxy::tcp::direction::{Direction, StreamEnd, Unsent};
 use crate::proxy::tcp::pipe::Pipe;
 use crate::proxy::tcp::side::{Family, Side};
 use crate::text::base64;
@@ -38,8 +38,8 @@ pub struct SavedConnection {
     accepted_at: Time,
     active_at: Time,
     client: Family,
-    up: SavedFlow,
-    down: SavedFlow,
+    up: SavedDirection,
+    down: SavedDirection,
     #[serde(skip_serializing_if = "Option::is_none")]
     backend: Option<Family>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -49,7 +49,7 @@ pub struct SavedConnection {
     #[serde(default, with = "base64", skip_serializing_if = "Vec::is_empty")]
     tlvs: Vec<u8>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    key: Option<Key>,
+    key: Option<ClientKey>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pool: Option<Arc<str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -69,7 +69,7 @@ pub struct SavedConnection {
     keepalive_tuned: bool,
     /// Releases without the setting leave it out, and have the default times.
     #[serde(default = "default_times", skip_serializing_if = "has_default_times")]
-    keepalive: Option<Times>,
+    keepalive: Option<KeepaliveTimes>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,11 +92,11 @@ struct SavedConnected {
     took: Duration,
 }
 
-fn default_times() -> Option<Times> {
+fn default_times() -> Option<KeepaliveTimes> {
     Some(Keepalive::default().into())
 }
 
-fn has_default_times(times: &Option<Times>) -> bool {
+fn has_default_times(times: &Option<KeepaliveTimes>) -> bool {
     *times == default_times()
 }
 
@@ -110,8 +110,8 @@ struct SavedSearch {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-struct SavedFlow {
-    end: End,
+struct SavedDirection {
+    end: StreamEnd,
     bytes: u64,
     #[serde(default, with = "base64", skip_serializing_if = "Vec::is_empty")]
     buffer: Vec<u8>,
@@ -137,8 +137,9 @@ impl Connection {
         };
         fds.push(client.side.as_fd());
         fds.extend(backend.map(|backend| backend.side.as_fd()));
-        let up = SavedFlow::new(&client.up, fds);
-        let down = backend.map(|backend| SavedFlow::new(&backend.down, fds)).unwrap_or_default();
+        let up = SavedDirection::new(&client.up, fds);
+        let down =
+            backend.map(|backend| SavedDirection::new(&backend.down, fds)).unwrap_or_default();
         SavedConnection {
             listener: client.listener().name.clone(),
             phase,
@@ -166,7 +167,7 @@ impl Connection {
             client_tls: client.side.tls.clone(),
             backend_tls: backend.and_then(|backend| backend.side.tls.clone()),
             agreed: origin.and_then(|origin| origin.agreed.clone()),
-            keepalive_tuned: relay.is_some_and(|relay| relay.keepalive != Stage::Young),
+            keepalive_tuned: relay.is_some_and(|relay| relay.keepalive != KeepaliveStage::Young),
             keepalive: client.keepalive,
         }
     }
@@ -269,7 +270,11 @@ impl SavedConnection {
                     active_at: self.active_at,
                     first_to_end: self.first_to_end,
                     // A look that was due is in the deadline.
-                    keepalive: if self.keepalive_tuned { Stage::Resting } else { Stage::Young },
+                    keepalive: if self.keepalive_tuned {
+                        KeepaliveStage::Resting
+                    } else {
+                        KeepaliveStage::Young
+                    },
                 })
             }
         };
@@ -286,22 +291,26 @@ fn restore_side(fd: OwnedFd, family: Family, tls: Option<Box<Session>>) -> Side 
     side
 }
 
-impl SavedFlow {
-    fn new<'a>(flow: &'a Flow, fds: &mut Vec<BorrowedFd<'a>>) -> Self {
-        let mut saved =
-            Self { end: flow.end, bytes: flow.bytes, buffer: flow.buffered().into(), pipe: None };
-        if let Unsent::Pipe(pipe) = &flow.unsent {
+impl SavedDirection {
+    fn new<'a>(direction: &'a Direction, fds: &mut Vec<BorrowedFd<'a>>) -> Self {
+        let mut saved = Self {
+            end: direction.end,
+            bytes: direction.bytes,
+            buffer: direction.buffered().into(),
+            pipe: None,
+        };
+        if let Unsent::Pipe(pipe) = &direction.unsent {
             fds.extend(pipe.ends());
             saved.pipe = Some(pipe.held());
         }
         saved
     }
 
-    fn restore(self, fds: &mut impl Iterator<Item = OwnedFd>) -> Option<Flow> {
+    fn restore(self, fds: &mut impl Iterator<Item = OwnedFd>) -> Option<Direction> {
         let unsent = match self.pipe {
             Some(held) => Unsent::Pipe(Pipe::from_parts([fds.next()?, fds.next()?], held)),
             None => Unsent::buffer(self.buffer),
         };
-        Some(Flow::new(unsent, self.end, self.bytes))
+        Some(Direction::new(unsent, self.end, self.bytes))
     }
 }

@@ -5,16 +5,16 @@ use std::os::fd::AsFd;
 
 use tokio::sync::oneshot;
 
-use super::{Relay, Stage};
+use super::{RelayStage, UdpRelay};
 use crate::clock::Time;
 use crate::proxy::Backlog;
-use crate::proxy::udp::{Duty, Port};
+use crate::proxy::udp::{Port, PortRole};
 
 /// Batches read at once from a socket that comes or goes. That is more than its buffer holds of
 /// any but the smallest datagrams, and ends the reading of a socket that is being flooded.
 const MAX_BACKLOG_BATCHES: usize = 512;
 
-pub enum Command {
+pub enum UdpCommand {
     /// Answered once what waited at the sockets that come or go has been relayed.
     Listen {
         ports: Vec<Port>,
@@ -30,26 +30,26 @@ pub enum Command {
     Wake(usize),
 }
 
-impl Relay {
+impl UdpRelay {
     /// Returns whether every session is to be rechecked.
-    pub fn obey(&mut self, command: Command, now: Time) -> bool {
+    pub fn obey(&mut self, command: UdpCommand, now: Time) -> bool {
         match command {
-            Command::Listen { ports, done } => {
+            UdpCommand::Listen { ports, done } => {
                 let must_recheck = self.listen(ports, now);
                 done.send(()).ok();
                 must_recheck
             }
-            Command::Stop { backlog, done } => {
+            UdpCommand::Stop { backlog, done } => {
                 self.stop(backlog, now);
                 done.send(()).ok();
                 true
             }
-            Command::CatchUp(done) => {
+            UdpCommand::CatchUp(done) => {
                 self.catch_up(now);
                 done.send(()).ok();
                 false
             }
-            Command::Wake(slot) => {
+            UdpCommand::Wake(slot) => {
                 self.wake(slot, now);
                 false
             }
@@ -58,11 +58,11 @@ impl Relay {
 
     /// Returns whether some listener has lost an address, or some session is not watched.
     fn listen(&mut self, ports: Vec<Port>, now: Time) -> bool {
-        let was = std::mem::replace(&mut self.runner.stage, Stage::Serving);
-        if was == Stage::Paused {
+        let was = std::mem::replace(&mut self.runner.stage, RelayStage::Serving);
+        if was == RelayStage::Paused {
             self.runner.listening_since = now;
         }
-        let read = ports.iter().filter(|port| port.duty == Duty::ReadAndReply);
+        let read = ports.iter().filter(|port| port.role == PortRole::ReadAndReply);
         let staying: HashSet<_> = read.map(Port::token).collect();
         let owners: HashMap<_, _> =
             ports.iter().map(|it| (it.address, &it.listener.name)).collect();
@@ -81,7 +81,7 @@ impl Relay {
         }
         // Deadlines were not looked at during a pause.
         self.due = now;
-        was != Stage::Serving || loses_address
+        was != RelayStage::Serving || loses_address
     }
 
     fn catch_up(&mut self, now: Time) {
@@ -98,7 +98,7 @@ impl Relay {
 
     /// For the switch of an upgrade: from now on no session changes, and no socket is read.
     pub fn pause(&mut self) {
-        self.runner.stage = Stage::Paused;
+        self.runner.stage = RelayStage::Paused;
         self.ports.count_kernel_drops(&self.sessions);
         self.ports.replace([], self.runner.poller.as_fd());
     }
@@ -118,10 +118,10 @@ impl Relay {
         if backlog == Backlog::Serve {
             self.catch_up(now);
         }
-        self.runner.stage = Stage::Stopping;
+        self.runner.stage = RelayStage::Stopping;
         let mut ports: Vec<_> = self.ports.all().map(|port| Port::clone(port)).collect();
         for port in ports.iter_mut().filter(|port| has_short_sessions(port)) {
-            port.duty = Duty::Reply;
+            port.role = PortRole::Reply;
         }
         self.ports.replace(ports, self.runner.poller.as_fd());
         self.give_up_idle_ports();

@@ -2,18 +2,18 @@
 
 use std::ops::Range;
 
-use super::{Relay, Stage};
+use super::{RelayStage, UdpRelay};
 use crate::clock::Time;
 use crate::pool::{Lease, Move};
 use crate::proxy::udp::Session;
-use crate::proxy::udp::session::End;
+use crate::proxy::udp::session::EndReason;
 
 /// Deadlines passed in one turn.
 const MAX_DEADLINES_PER_TURN: usize = 256;
 
-impl Relay {
+impl UdpRelay {
     fn is_running(&self) -> bool {
-        matches!(self.runner.stage, Stage::Serving | Stage::Stopping)
+        matches!(self.runner.stage, RelayStage::Serving | RelayStage::Stopping)
     }
 
     pub fn pass_deadlines(&mut self, now: Time) {
@@ -40,7 +40,7 @@ impl Relay {
     fn tidy(&mut self, now: Time) {
         self.tidy_at = Time::NEVER;
         self.ports.count_kernel_drops(&self.sessions);
-        if self.runner.stage == Stage::Stopping {
+        if self.runner.stage == RelayStage::Stopping {
             self.give_up_idle_ports();
             self.tidy_soon(now);
         }
@@ -63,7 +63,8 @@ impl Relay {
         let mut table = self.sessions.table(self.runner.worker);
         for slot in slots.start..slots.end.min(table.capacity()) {
             self.runner.run(&self.sessions, &mut table, slot, now, |session, context| {
-                let port = self.ports.for_replying(&session.flow).ok_or(End::AddressRemoved)?;
+                let port =
+                    self.ports.for_replying(&session.flow).ok_or(EndReason::AddressRemoved)?;
                 session.leave_tcp_listener(&port.listener);
                 session.recheck(context)
             });
@@ -96,7 +97,7 @@ impl Relay {
         let verdict = lease.rebalance(key, now);
         if verdict == Move::Close {
             self.runner.run(&self.sessions, &mut table, slot, now, |session, context| {
-                session.leave_backend(End::Rebalanced, now);
+                session.leave_backend(EndReason::Rebalanced, now);
                 session.advance(context)
             });
         }
@@ -116,7 +117,8 @@ impl Relay {
         if self.is_running() {
             let mut table = self.sessions.table(self.runner.worker);
             for slot in 0..table.capacity() {
-                self.runner.run(&self.sessions, &mut table, slot, now, |_, _| Err(End::Shutdown));
+                self.runner
+                    .run(&self.sessions, &mut table, slot, now, |_, _| Err(EndReason::Shutdown));
             }
         }
     }

@@ -12,13 +12,13 @@ use crate::log::{self, REPEATS};
 use crate::preread::first_line;
 use crate::proxy::close::Refusal;
 use crate::proxy::descriptors::CountedSession;
-use crate::proxy::key::Key;
+use crate::proxy::key::ClientKey;
 use crate::proxy::listener::{Admission, Listener};
 use crate::proxy::record::ClientRecord;
-use crate::proxy::udp::{Flow, Loss, source_ports};
+use crate::proxy::udp::{DropReason, Flow, source_ports};
 use crate::text::word;
 
-pub struct Admitted<'a> {
+pub struct NewSession<'a> {
     pub session: Session,
     /// What the backend is to get of the first datagram. `None` if all of it is stripped.
     pub first: Option<&'a [u8]>,
@@ -31,10 +31,10 @@ impl Session {
         datagram: &'a [u8],
         listener: &Arc<Listener>,
         now: Time,
-    ) -> Result<Admitted<'a>, Loss> {
+    ) -> Result<NewSession<'a>, DropReason> {
         let admit = AssertUnwindSafe(|| Self::try_admit(flow, datagram, listener, now));
         catch_unwind(admit)
-            .unwrap_or(Err(Loss::SessionEnded))
+            .unwrap_or(Err(DropReason::SessionEnded))
             .inspect_err(|&loss| count_refusal(listener, loss, 1))
     }
 
@@ -45,7 +45,7 @@ impl Session {
         &mut self,
         listener: &Arc<Listener>,
         now: Time,
-    ) -> Result<(), Loss> {
+    ) -> Result<(), DropReason> {
         if !self.is_between_backends() {
             return Ok(());
         }
@@ -74,14 +74,14 @@ impl Session {
         datagram: &'a [u8],
         listener: &Arc<Listener>,
         now: Time,
-    ) -> Result<Admitted<'a>, Loss> {
+    ) -> Result<NewSession<'a>, DropReason> {
         let routes = listener.routes();
         let settings = &routes.settings;
         let sources = || routes.pools.values().map(|pool| pool.settings().source.len()).sum();
         if !source_ports::has_room(sources, now) {
-            return Err(Loss::NoSocket);
+            return Err(DropReason::NoSocket);
         }
-        let descriptor = CountedSession::if_room().ok_or(Loss::NoSocket)?;
+        let descriptor = CountedSession::if_room().ok_or(DropReason::NoSocket)?;
         let admission = enter(listener, settings, &flow, now)?;
 
         let Keyed { key, rest } = find_key(&flow, datagram, settings)?;
@@ -98,13 +98,13 @@ impl Session {
             active_at: now,
             _descriptor: descriptor,
         };
-        Ok(Admitted { session, first: rest })
+        Ok(NewSession { session, first: rest })
     }
 }
 
 /// A session's key, and what `strip` leaves of its first datagram.
 struct Keyed<'a> {
-    key: Key,
+    key: ClientKey,
     rest: Option<&'a [u8]>,
 }
 
@@ -112,9 +112,9 @@ fn find_key<'a>(
     flow: &Flow,
     datagram: &'a [u8],
     settings: &config::Listener,
-) -> Result<Keyed<'a>, Loss> {
+) -> Result<Keyed<'a>, DropReason> {
     let by_address = |kind| {
-        let key = Key { bytes: settings.address_key(flow.client()).into(), kind };
+        let key = ClientKey { bytes: settings.address_key(flow.client()).into(), kind };
         Keyed { key, rest: Some(datagram) }
     };
     if settings.key.is_address() {
@@ -124,7 +124,7 @@ fn find_key<'a>(
     let Some(line) = first_line::in_datagram(datagram, max_bytes, settings.first_line.rule())
     else {
         if settings.preread.on_missing == OnMissing::Reject {
-            return Err(Loss::Refused(Refusal::NoKey));
+            return Err(DropReason::Refused(Refusal::NoKey));
         }
         return Ok(by_address(config::Key::ClientIp));
     };
@@ -132,7 +132,7 @@ fn find_key<'a>(
         true => Some(&datagram[line.length..]).filter(|rest| !rest.is_empty()),
         false => Some(datagram),
     };
-    Ok(Keyed { key: Key { bytes: line.token.into(), kind: settings.key }, rest })
+    Ok(Keyed { key: ClientKey { bytes: line.token.into(), kind: settings.key }, rest })
 }
 
 /// Applies a listener's rules and limits.
@@ -141,24 +141,24 @@ fn enter(
     settings: &config::Listener,
     flow: &Flow,
     now: Time,
-) -> Result<Admission, Loss> {
+) -> Result<Admission, DropReason> {
     let mut admission = Admission::new(listener.clone());
-    admission.enter(settings).map_err(Loss::Refused)?;
-    admission.identify(Some(flow.client().ip()), settings, now).map_err(Loss::Refused)?;
+    admission.enter(settings).map_err(DropReason::Refused)?;
+    admission.identify(Some(flow.client().ip()), settings, now).map_err(DropReason::Refused)?;
     Ok(admission)
 }
 
-pub(super) fn count_refusal(listener: &Listener, loss: Loss, datagrams: u64) {
+pub(super) fn count_refusal(listener: &Listener, loss: DropReason, datagrams: u64) {
     listener.count(|stats| {
         *stats.dropped.entry(loss).or_default() += datagrams;
-        if let Loss::Refused(refusal) = loss {
+        if let DropReason::Refused(refusal) = loss {
             *stats.refused.entry(refusal).or_default() += 1;
         }
     });
 }
 
 /// Logs a datagram that began no session.
-pub fn log_refusal(flow: &Flow, listener: &Listener, loss: Loss) {
+pub fn log_refusal(flow: &Flow, listener: &Listener, loss: DropReason) {
     warn_of_refusal(flow, listener, loss);
     if let Some(line) = log::access_line() {
         let record = ClientRecord::new(&listener.name, Protocol::Udp, Some(flow.client()));
@@ -166,13 +166,13 @@ pub fn log_refusal(flow: &Flow, listener: &Listener, loss: Loss) {
     }
 }
 
-pub(super) fn warn_of_refusal(flow: &Flow, listener: &Listener, loss: Loss) {
+pub(super) fn warn_of_refusal(flow: &Flow, listener: &Listener, loss: DropReason) {
     let listener = &*listener.name;
     let client = flow.client();
     let reason = word(loss);
     match loss {
         // These are the rules at work, not faults.
-        Loss::Refused(Refusal::Denied | Refusal::NoKey) => {
+        DropReason::Refused(Refusal::Denied | Refusal::NoKey) => {
             debug!(target: REPEATS, listener, %client, %reason, "client refused");
         }
         _ => warn!(target: REPEATS, listener, %client, %reason, "client refused"),

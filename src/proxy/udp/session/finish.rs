@@ -8,14 +8,14 @@ use crate::config::Protocol;
 use crate::log;
 use crate::proxy::close::Party;
 use crate::proxy::record::{BothWays, ClientRecord};
-use crate::proxy::udp::Loss;
+use crate::proxy::udp::DropReason;
 use crate::proxy::udp::link::{Link, LinkState};
 use crate::text::word;
 
 /// Why a session ended, or left its backend.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum End {
+pub enum EndReason {
     /// By `udp.replies`.
     Done,
     IdleTimeout,
@@ -31,21 +31,21 @@ pub enum End {
     Rebalanced,
 
     #[serde(untagged)]
-    Refused(Loss),
+    Refused(DropReason),
 }
 
 impl Session {
     /// Nothing would tell the client to start again, so the session stays, with its key.
-    pub fn leave_backend(&mut self, end: End, now: Time) {
+    pub fn leave_backend(&mut self, end: EndReason, now: Time) {
         self.close_link(end, now);
         self.pending = None;
         self.has_had_backend = true;
         self.is_copied = false;
     }
 
-    pub fn finish(mut self, end: End, now: Time) {
+    pub fn finish(mut self, end: EndReason, now: Time) {
         let unsent = self.pending.as_ref().map_or(0, |pending| pending.held.unsent().len());
-        self.listener().count_loss(Loss::SessionEnded, unsent as u64);
+        self.listener().count_drops(DropReason::SessionEnded, unsent as u64);
         if self.link.is_some() {
             self.close_link(end, now);
         } else if !self.has_had_backend {
@@ -53,7 +53,7 @@ impl Session {
         }
     }
 
-    fn close_link(&mut self, end: End, now: Time) {
+    fn close_link(&mut self, end: EndReason, now: Time) {
         // Ending early is no sign of the backend's health.
         if self.pending.is_some()
             && let Some(link) = &mut self.link
@@ -63,7 +63,7 @@ impl Session {
         self.log_backend(end, now);
         let Some(mut link) = self.link.take() else { return };
         // Before these two, the socket has just been found empty.
-        if !matches!(end, End::Done | End::IdleTimeout) {
+        if !matches!(end, EndReason::Done | EndReason::IdleTimeout) {
             link.discard_unread(self.listener());
         }
         let Link { lease, state, .. } = link;
@@ -74,9 +74,9 @@ impl Session {
     }
 
     /// The access log has a line for each backend that a session has had.
-    pub(super) fn log_backend(&self, end: End, now: Time) {
+    pub(super) fn log_backend(&self, end: EndReason, now: Time) {
         if let Some(line) = log::access_line() {
-            let closed_by = (end == End::Unreachable).then_some(Party::Backend);
+            let closed_by = (end == EndReason::Unreachable).then_some(Party::Backend);
             self.record(now).log(line, closed_by, word(end));
         }
     }

@@ -4,22 +4,22 @@ use std::io;
 use std::sync::Arc;
 
 use super::admit::warn_of_refusal;
-use super::{Context, End, REFUSAL_TIME, Session, Step};
+use super::{EndReason, REFUSAL_TIME, Session, SessionContext, SessionStep};
 use crate::clock::Time;
 use crate::config::Protocol;
 use crate::net::dial::{self, Blame};
 use crate::pool::{Client, Lease, Pool};
 use crate::proxy::close::Refusal;
 use crate::proxy::search::{Choice, DialError, Evidence, Search, kept_port_address};
-use crate::proxy::udp::Loss;
-use crate::proxy::udp::held::Held;
-use crate::proxy::udp::link::{self, Dialed, Link, Refused};
+use crate::proxy::udp::DropReason;
+use crate::proxy::udp::held::HeldDatagrams;
+use crate::proxy::udp::link::{self, BackendRefusal, Dialed, Link};
 use crate::proxy::udp::source_ports;
 
 /// What a session has until a backend has taken its first datagrams.
 pub struct Pending {
     pub search: Search,
-    pub held: Held,
+    pub held: HeldDatagrams,
     /// When the first of `held` came, or was last sent.
     pub held_since: Time,
     /// The end of the wait in the queue, or for a refusal.
@@ -31,7 +31,7 @@ impl Pending {
         Box::new(Self {
             deadline: now + pool.settings().connect_timeout.0,
             search: Search::new(pool, Client::new(now), now),
-            held: Held::default(),
+            held: HeldDatagrams::default(),
             held_since: now,
         })
     }
@@ -47,15 +47,15 @@ impl Session {
         &mut self,
         datagrams: impl ExactSizeIterator<Item = &'a [u8]>,
         now: Time,
-    ) -> Step {
+    ) -> SessionStep {
         let pending = match &mut self.pending {
             Some(pending) => pending,
             None => {
                 let routes = self.admission.listener.routes();
                 let Some(pool) = routes.settings.pool.as_ref().and_then(|it| routes.pools.get(it))
                 else {
-                    let loss = Loss::Refused(Refusal::NoRoute);
-                    self.listener().count_loss(loss, datagrams.len() as u64);
+                    let loss = DropReason::Refused(Refusal::NoRoute);
+                    self.listener().count_drops(loss, datagrams.len() as u64);
                     return self.give_up(loss);
                 };
                 self.pending.insert(Pending::new(pool.clone(), now))
@@ -66,7 +66,7 @@ impl Session {
         }
         // Those have not been refused, so sending them again would double them.
         if self.link.is_some() && pending.has_had_time_to_refuse(now) {
-            pending.held = Held::default();
+            pending.held = HeldDatagrams::default();
             pending.held_since = now;
         }
         pending.held.extend(datagrams);
@@ -74,7 +74,7 @@ impl Session {
     }
 
     /// Sends what is held, to one backend after another, until it has to wait.
-    pub(super) fn pursue_backend(&mut self, context: &Context) -> Step {
+    pub(super) fn pursue_backend(&mut self, context: &SessionContext) -> SessionStep {
         let now = context.now;
         while let Some(pending) = &mut self.pending {
             let listener = &self.admission.listener;
@@ -109,19 +109,19 @@ impl Session {
                     Ok(Choice::WaitUntil(deadline)) => {
                         pending.deadline = deadline;
                         let lost = pending.held.trim();
-                        listener.count_loss(Loss::HoldFull, lost);
+                        listener.count_drops(DropReason::HoldFull, lost);
                         if !pending.held.is_empty() {
                             break;
                         }
                     }
-                    Err(why) => self.give_up(Loss::Refused(why.into()))?,
+                    Err(why) => self.give_up(DropReason::Refused(why.into()))?,
                 },
             }
         }
         Ok(())
     }
 
-    fn dial(&mut self, lease: Lease, now: Time) -> Step {
+    fn dial(&mut self, lease: Lease, now: Time) -> SessionStep {
         let awaits_nothing = self.replies() == Some(0);
         let timeout = lease.pool().settings().connect_timeout.0;
         if let Some(pending) = &mut self.pending {
@@ -138,21 +138,25 @@ impl Session {
             // Another backend would take a socket too.
             Err(_) => {
                 source_ports::note_shortage(now);
-                self.give_up(Loss::NoSocket)
+                self.give_up(DropReason::NoSocket)
             }
         }
     }
 
     /// Its socket has had an error from the network, mostly "port unreachable".
-    pub(super) fn refused_by_backend(&mut self, refusal: &Refused, now: Time) -> Step {
+    pub(super) fn refused_by_backend(
+        &mut self,
+        refusal: &BackendRefusal,
+        now: Time,
+    ) -> SessionStep {
         let lost = match &mut self.pending {
             Some(pending) => pending.held.rewind(),
             None => {
-                self.log_backend(End::Unreachable, now);
+                self.log_backend(EndReason::Unreachable, now);
                 refusal.datagrams
             }
         };
-        self.listener().count_loss(Loss::Unreachable, lost);
+        self.listener().count_drops(DropReason::Unreachable, lost);
         let Some(mut link) = self.link.take() else { return Ok(()) };
         // The kernel reports an error ahead of the replies that came before it.
         link.discard_unread(self.listener());
@@ -161,7 +165,7 @@ impl Session {
         self.fail(lease, &refusal.error, now)
     }
 
-    fn fail(&mut self, lease: Lease, error: &io::Error, now: Time) -> Step {
+    fn fail(&mut self, lease: Lease, error: &io::Error, now: Time) -> SessionStep {
         let kept_address = kept_port_address(&lease, || Some(self.flow.local().port()));
         let failed = DialError { protocol: Protocol::Udp, error, kept_address };
         let pending = self.pending.get_or_insert_with(|| Pending::new(lease.pool().clone(), now));
@@ -169,17 +173,17 @@ impl Session {
             return Ok(());
         };
         if self.holds_datagrams() {
-            return self.give_up(Loss::Refused(why.into()));
+            return self.give_up(DropReason::Refused(why.into()));
         }
         self.pending = None;
         Ok(())
     }
 
     /// Drops what is held. A session that has been established stays, for its key's sake.
-    fn give_up(&mut self, loss: Loss) -> Step {
+    fn give_up(&mut self, loss: DropReason) -> SessionStep {
         let count = self.pending.as_ref().map_or(0, |pending| pending.held.unsent().len());
-        self.listener().count_loss(loss, count as u64);
-        if let Loss::Refused(refusal) = loss {
+        self.listener().count_drops(loss, count as u64);
+        if let DropReason::Refused(refusal) = loss {
             self.listener().count(|stats| *stats.refused.entry(refusal).or_default() += 1);
         }
         warn_of_refusal(&self.flow, self.listener(), loss);
@@ -188,9 +192,9 @@ impl Session {
             return Ok(());
         }
         if let Some(pending) = &mut self.pending {
-            pending.held = Held::default();
+            pending.held = HeldDatagrams::default();
         }
-        Err(End::Refused(loss))
+        Err(EndReason::Refused(loss))
     }
 
     /// Ends the search, if there is one, at the backend that the session is linked to.

@@ -11,11 +11,11 @@ use super::{Pending, Session};
 use crate::clock::Time;
 use crate::pool::{Pool, Restored, SavedClient, SavedHold, SavedLease};
 use crate::proxy::descriptors::CountedSession;
-use crate::proxy::key::Key;
+use crate::proxy::key::ClientKey;
 use crate::proxy::listener::{Admission, Listener};
 use crate::proxy::search::Search;
 use crate::proxy::udp::Flow;
-use crate::proxy::udp::held::SavedHeld;
+use crate::proxy::udp::held::SavedDatagrams;
 use crate::proxy::udp::link::{BackendSocket, Link, LinkState};
 
 /// If it has a link, that one's descriptor travels beside it.
@@ -23,7 +23,7 @@ use crate::proxy::udp::link::{BackendSocket, Link, LinkState};
 pub struct SavedSession {
     listener: Arc<str>,
     flow: Flow,
-    key: Key,
+    key: ClientKey,
     has_had_backend: bool,
     started_at: Time,
     active_at: Time,
@@ -52,7 +52,7 @@ enum SavedGrant {
 struct SavedSearch {
     pool: Arc<str>,
     client: SavedClient,
-    held: SavedHeld,
+    held: SavedDatagrams,
     held_since: Time,
     dialed_at: Time,
     deadline: Time,

@@ -2,7 +2,7 @@
 
 use rustix::io::Errno;
 
-use super::{BUFFER, Broken, End, Flow, READS_PER_TURN, Scratch};
+use super::{BUFFER, Direction, FailedSocket, READS_PER_TURN, Scratch, StreamEnd};
 use crate::clock::Time;
 use crate::proxy::tcp::side::Side;
 use crate::tls::{Fault, Reading};
@@ -24,34 +24,34 @@ impl Default for RecordBuffers {
     }
 }
 
-impl Flow {
+impl Direction {
     /// Reads once and writes once. Returns how many of a turn's reads that counts for.
     pub(super) fn copy_records(
         &mut self,
         from: &mut Side,
         to: &mut Side,
         scratch: &mut Scratch,
-    ) -> Result<u32, Broken> {
+    ) -> Result<u32, FailedSocket> {
         let buffers = &mut scratch.records;
         // What a slow reader does not take has to be kept, so only a quick one gets much at once.
         let room = if self.bulk { MAX_READ } else { BUFFER };
         let count =
-            self.read_plain(from, room, buffers, scratch.now).map_err(|_| Broken::Source)?;
+            self.read_plain(from, room, buffers, scratch.now).map_err(|_| FailedSocket::Source)?;
         let mut bytes = &buffers.plain[..count];
         if let Some(session) = &mut to.tls {
             buffers.sealed.clear();
-            session.seal(bytes, &mut buffers.sealed).map_err(|_| Broken::Sink)?;
+            session.seal(bytes, &mut buffers.sealed).map_err(|_| FailedSocket::Sink)?;
             bytes = &buffers.sealed;
         }
         let is_large = count >= BUFFER / 4;
         if is_large {
             to.expect_bulk();
         }
-        self.send(bytes, to).map_err(|_| Broken::Sink)?;
+        self.send(bytes, to).map_err(|_| FailedSocket::Sink)?;
         self.bulk = is_large && !self.has_unsent();
         // The records before one that fails are good, and have gone on.
         if from.tls_fault().is_some() {
-            return Err(Broken::Source);
+            return Err(FailedSocket::Source);
         }
         Ok(if count > BUFFER { READS_PER_TURN } else { 1 })
     }
@@ -96,7 +96,7 @@ impl Flow {
     fn note_read(&mut self, count: usize, has_ended: bool) -> usize {
         self.bytes += count as u64;
         if has_ended {
-            self.end = End::Seen;
+            self.end = StreamEnd::Seen;
         }
         count
     }

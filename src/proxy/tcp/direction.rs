@@ -68,7 +68,7 @@ impl Unsent {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum End {
+pub enum StreamEnd {
     #[default]
     Open,
     /// The source has ended its stream.
@@ -78,9 +78,9 @@ pub enum End {
 }
 
 #[derive(Default)]
-pub struct Flow {
+pub struct Direction {
     pub unsent: Unsent,
-    pub end: End,
+    pub end: StreamEnd,
     /// All that was read from the source; under TLS, as plain text.
     pub bytes: u64,
     bulk: bool,
@@ -98,13 +98,13 @@ pub struct Turn {
 
 /// Which socket failed.
 #[derive(Clone, Copy)]
-pub enum Broken {
+pub enum FailedSocket {
     Source,
     Sink,
 }
 
-impl Flow {
-    pub fn new(unsent: Unsent, end: End, bytes: u64) -> Self {
+impl Direction {
+    pub fn new(unsent: Unsent, end: StreamEnd, bytes: u64) -> Self {
         Self { unsent, end, bytes, bulk: false }
     }
 
@@ -114,11 +114,11 @@ impl Flow {
 
     /// Whether the source has ended and all its bytes have been delivered.
     pub fn is_over(&self) -> bool {
-        self.end != End::Open && !self.has_unsent()
+        self.end != StreamEnd::Open && !self.has_unsent()
     }
 
     pub fn pass_end(&mut self, to: &Side) {
-        self.end = End::Passed;
+        self.end = StreamEnd::Passed;
         // It fails only on a socket that has been reset, which its own event reports.
         to.socket.shutdown(Shutdown::Write).ok();
     }
@@ -131,14 +131,14 @@ impl Flow {
         to: &mut Side,
         scratch: &mut Scratch,
         turn: &mut Turn,
-    ) -> Result<(), Broken> {
+    ) -> Result<(), FailedSocket> {
         let mut reads = 0;
         loop {
             if self.has_unsent() {
                 turn.made_progress |=
-                    self.flush(to, &mut scratch.pipes).map_err(|_| Broken::Sink)? > 0;
+                    self.flush(to, &mut scratch.pipes).map_err(|_| FailedSocket::Sink)? > 0;
             }
-            if self.has_unsent() || self.end != End::Open || !from.readable {
+            if self.has_unsent() || self.end != StreamEnd::Open || !from.readable {
                 return Ok(());
             }
             if reads >= READS_PER_TURN {
@@ -151,7 +151,7 @@ impl Flow {
                 turn.made_progress |= from.unopened() > unopened;
                 continue;
             }
-            match self.splice_in(from, scratch).map_err(|_| Broken::Source)? {
+            match self.splice_in(from, scratch).map_err(|_| FailedSocket::Source)? {
                 // Only a read can tell an end of stream or an empty socket from an urgent byte.
                 0 => {
                     self.copy(from, to, &mut scratch.buffer)?;
@@ -183,17 +183,22 @@ impl Flow {
     }
 
     #[inline]
-    fn copy(&mut self, from: &mut Side, to: &mut Side, buffer: &mut [u8]) -> Result<(), Broken> {
-        match from.read(buffer).map_err(|_| Broken::Source)? {
+    fn copy(
+        &mut self,
+        from: &mut Side,
+        to: &mut Side,
+        buffer: &mut [u8],
+    ) -> Result<(), FailedSocket> {
+        match from.read(buffer).map_err(|_| FailedSocket::Source)? {
             None => {}
-            Some(0) => self.end = End::Seen,
+            Some(0) => self.end = StreamEnd::Seen,
             Some(count) => {
                 self.bytes += count as u64;
                 self.bulk = count == buffer.len();
                 if self.bulk {
                     to.expect_bulk();
                 }
-                self.send(&buffer[..count], to).map_err(|_| Broken::Sink)?;
+                self.send(&buffer[..count], to).map_err(|_| FailedSocket::Sink)?;
             }
         }
         Ok(())
@@ -235,7 +240,7 @@ impl Flow {
         }
         match from.read(&mut scratch.buffer)? {
             None => {}
-            Some(0) => self.end = End::Seen,
+            Some(0) => self.end = StreamEnd::Seen,
             Some(count) => {
                 self.bytes += count as u64;
                 self.keep(&scratch.buffer[..count]);

@@ -3,11 +3,13 @@
 mod clients;
 mod close;
 mod descriptors;
+mod drop_reason;
 mod handover;
 mod key;
 mod listener;
 mod record;
 mod search;
+mod socket_options;
 mod tcp;
 pub mod udp;
 mod worker;
@@ -19,10 +21,11 @@ use tokio::sync::{mpsc, oneshot};
 
 pub use close::Refusal;
 pub use descriptors::is_among_the_last;
-pub use listener::{Listener, ListenerView, Routes, SavedListener};
+pub use drop_reason::DropReason;
+pub use listener::{Backlog, Listener, ListenerView, Routes, SavedListener};
+pub use socket_options::prepare_listening;
 pub use tcp::connection::{Claim, Connection, SavedConnection};
-pub use tcp::side::prepare_listening;
-pub use worker::{Backlog, ClaimChange, ClaimId, ConnectionBatch, ConnectionId, Listening};
+pub use worker::{ClaimChange, ClaimId, ConnectionBatch, ConnectionId, Listening};
 use worker::{Command, Sweep};
 
 use crate::pool::{Move, Pool, Survey};

@@ -13,8 +13,8 @@ use socket2::Socket;
 
 use super::clients::Clients;
 use super::close::Refusal;
-use super::tcp::side::{is_prepared, prepare_listening};
-use super::udp::DropReason;
+use super::drop_reason::DropReason;
+use super::socket_options::{is_prepared, prepare_listening};
 use crate::clock::Time;
 use crate::config::{self, Key, Name, Protocol};
 use crate::net::sys;
@@ -33,6 +33,15 @@ pub struct Listener {
     state: Mutex<ListenerState>,
     /// How many of the next clients may not have inherited their socket options.
     unprepared: AtomicU32,
+}
+
+/// What becomes of the clients that the kernel has let in at a socket that is given up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Backlog {
+    /// Closing the socket would reset them.
+    Serve,
+    /// The socket lives on, for another process.
+    Leave,
 }
 
 /// A listener's settings and the pools that they name; a reload swaps them as one.

@@ -8,7 +8,6 @@
 mod flow;
 mod held;
 mod link;
-mod loss;
 mod ports;
 mod relay;
 mod session;
@@ -17,7 +16,6 @@ mod source_ports;
 mod table;
 
 pub use flow::Flow;
-pub use loss::DropReason;
 pub use ports::{Port, PortRole};
 pub use relay::{UdpCommand, UdpRelay};
 pub use session::{SavedSession, Session};

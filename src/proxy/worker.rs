@@ -9,6 +9,7 @@ mod commands;
 mod handover;
 mod handshakes;
 mod inbox;
+mod messages;
 mod sweep;
 #[cfg(test)]
 mod tests;
@@ -26,12 +27,11 @@ use slab::Slab;
 use tokio::sync::mpsc;
 use tracing::{error, warn};
 
+pub use accept::Listening;
 use accept::ListeningSet;
-pub use accept::{Backlog, Listening};
-pub use commands::Command;
 use handover::Handover;
-pub use handover::{ClaimChange, ClaimId, ConnectionBatch, MovingConnection};
 use inbox::Inbox;
+pub use messages::{ClaimChange, ClaimId, Command, ConnectionBatch, MovingConnection};
 use sweep::Sweeps;
 pub use sweep::{ConnectionId, Sweep};
 
@@ -106,7 +106,7 @@ pub fn start(index: usize, sessions: Arc<Sessions>) -> io::Result<mpsc::Unbounde
             index,
             sessions,
             poller.clone(),
-            commands::session_waker(mailbox.clone()),
+            messages::session_waker(mailbox.clone()),
         ),
         poller,
         entries: Slab::with_capacity(SMALL_TABLE),
@@ -210,7 +210,7 @@ impl Worker {
     fn serve(&mut self, slot: usize) {
         let Some(entry) = self.entries.get_mut(slot) else { return };
         entry.is_scheduled = false;
-        let waker = || commands::waker(self.mailbox.clone(), slot);
+        let waker = || messages::waker(self.mailbox.clone(), slot);
         let advance = AssertUnwindSafe(|| entry.connection.advance(&mut self.scratch, &waker));
         let mut next = catch_unwind(advance).unwrap_or(Close::Cut(Cut::InternalError).into());
         if !matches!(next, Next::Close(_)) {

@@ -12,11 +12,12 @@ use rustix::net::{RecvFlags, recv};
 use serde::{Deserialize, Serialize};
 use socket2::Socket;
 
-use super::{DropReason, Flow};
+use super::Flow;
 use crate::net::sys::datagram::{self, BATCH, Batch, Message};
 use crate::net::{buffers, dial};
 use crate::pool::Lease;
 use crate::preread::proxy_header::{self, Ends};
+use crate::proxy::drop_reason::DropReason;
 use crate::proxy::listener::Listener;
 use crate::traffic::Bytes;
 

@@ -9,10 +9,11 @@ use rustix::event::epoll::{self, EventData, EventFlags};
 use socket2::Socket;
 use tracing::error;
 
-use super::{DropReason, Flow, Sessions};
+use super::{Flow, Sessions};
 use crate::log::REPEATS;
 use crate::net::sys::datagram::{self, Batch, Local, Message};
 use crate::proxy::descriptors::Counted;
+use crate::proxy::drop_reason::DropReason;
 use crate::proxy::listener::Listener;
 
 /// Marks the token of a listening UDP socket, beside its descriptor's number.

@@ -20,13 +20,14 @@ pub use commands::UdpCommand;
 use super::ports::{PORT_TOKEN, Ports};
 use super::session::{EndReason, SessionContext, SessionStep, log_refusal};
 use super::table::Table;
-use super::{DropReason, Flow, Port, Session, Sessions, source_ports};
+use super::{Flow, Port, Session, Sessions, source_ports};
 use crate::clock::Time;
 use crate::config::Rate;
 use crate::log::REPEATS;
 use crate::net::sys::datagram::{self, BATCH, Batch};
 use crate::pool::Meter;
 use crate::proxy::descriptors;
+use crate::proxy::drop_reason::DropReason;
 
 /// Marks the token of a session's socket, beside its slot.
 const SESSION_TOKEN: u64 = 1 << 30;

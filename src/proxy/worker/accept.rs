@@ -14,7 +14,7 @@ use super::{INBOX, Worker};
 use crate::clock::Time;
 use crate::log::REPEATS;
 use crate::proxy::descriptors::{self, Counted, FOR_A_CONNECTION};
-use crate::proxy::listener::Listener;
+use crate::proxy::listener::{Backlog, Listener};
 use crate::proxy::tcp::connection::Connection;
 use crate::proxy::tcp::side::{Family, Side};
 
@@ -30,15 +30,6 @@ const MAX_BACKLOG: u32 = 65_535;
 pub struct Listening {
     pub socket: Arc<Socket>,
     pub listener: Arc<Listener>,
-}
-
-/// What becomes of the clients that the kernel has let in at a socket that is given up.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Backlog {
-    /// Closing the socket would reset them.
-    Serve,
-    /// The socket lives on, for another process.
-    Leave,
 }
 
 pub struct ListeningSet {

@@ -1,79 +1,21 @@
-//! What other threads ask of a worker.
+//! How a worker carries out what other threads ask of it.
 
-use std::sync::Arc;
-use std::task::{Wake, Waker};
 use std::time::Duration;
 
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::oneshot;
 
-use super::handover::{ClaimChange, ConnectionBatch, Handover, MovingConnection};
+use super::Worker;
+use super::handover::Handover;
+use super::messages::Command;
 use super::sweep::{ConnectionId, Sweep};
-use super::{Backlog, Listening, Worker};
 use crate::clock::Time;
 use crate::config::Protocol;
 use crate::pool::Move;
 use crate::proxy::close::{Close, Cut};
 use crate::proxy::tcp::connection::Connection;
-use crate::proxy::udp;
 
 /// By then an upgrade has mostly sent whoever asks to the new process, or has failed.
 const SWITCH_PAUSE: Duration = Duration::from_millis(100);
-
-pub enum Command {
-    Listen {
-        listening: Vec<Listening>,
-        backlog: Backlog,
-        done: oneshot::Sender<()>,
-    },
-    /// A pool's queue has an answer for the connection in this slot.
-    Wake(usize),
-    Ping(oneshot::Sender<()>),
-    Sweep(Sweep),
-    Rebalance(ConnectionId, oneshot::Sender<Move>),
-    CloseAll(oneshot::Sender<()>),
-    Udp(udp::UdpCommand),
-
-    Announce {
-        changes: mpsc::UnboundedSender<ClaimChange>,
-        done: oneshot::Sender<()>,
-    },
-    Switch(oneshot::Sender<ConnectionBatch>),
-    NextBatch {
-        max_count: usize,
-        reply: oneshot::Sender<ConnectionBatch>,
-    },
-    Adopt(Vec<MovingConnection>),
-    Resume,
-}
-
-/// Sends a worker the command that wakes one of its slots.
-struct SlotWaker {
-    mailbox: mpsc::UnboundedSender<Command>,
-    protocol: Protocol,
-    slot: usize,
-}
-
-impl Wake for SlotWaker {
-    fn wake(self: Arc<Self>) {
-        let command = match self.protocol {
-            Protocol::Tcp => Command::Wake(self.slot),
-            Protocol::Udp => Command::Udp(udp::UdpCommand::Wake(self.slot)),
-        };
-        self.mailbox.send(command).ok();
-    }
-}
-
-pub fn waker(mailbox: mpsc::UnboundedSender<Command>, slot: usize) -> Waker {
-    Arc::new(SlotWaker { mailbox, protocol: Protocol::Tcp, slot }).into()
-}
-
-pub fn session_waker(
-    mailbox: mpsc::UnboundedSender<Command>,
-) -> Box<dyn Fn(usize) -> Waker + Send> {
-    Box::new(move |slot| {
-        Arc::new(SlotWaker { mailbox: mailbox.clone(), protocol: Protocol::Udp, slot }).into()
-    })
-}
 
 /// Whoever asked may have stopped waiting, which is no fault.
 fn answer<T>(reply: oneshot::Sender<T>, value: T) {

@@ -5,12 +5,10 @@ use std::collections::HashSet;
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::commands::{Command, waker};
+use super::messages::{ClaimChange, ClaimId, ConnectionBatch, MovingConnection, waker};
 use super::{Entry, Worker};
-use crate::proxy::tcp::connection::{Connection, SavedClaim};
 
 /// A batch ends once it has this many unsent bytes, since those take the longest to cross.
 const MAX_BUFFERED: usize = 64 << 10;
@@ -18,19 +16,6 @@ const MAX_BUFFERED: usize = 64 << 10;
 const MAX_SLOTS: usize = 4096;
 
 static NEXT_CLAIM: AtomicU32 = AtomicU32::new(1);
-
-/// What both processes call a connection that crosses after the switch. 0 is none.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
-pub struct ClaimId(u32);
-
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum ClaimChange {
-    Made(ClaimId, SavedClaim),
-    Ended(ClaimId),
-}
 
 pub struct Handover {
     changes: UnboundedSender<ClaimChange>,
@@ -40,37 +25,6 @@ pub struct Handover {
     unestablished: HashSet<usize>,
     next_slot: usize,
     has_lent_this_round: bool,
-}
-
-/// A connection between two workers' tables.
-pub struct MovingConnection {
-    pub claim: ClaimId,
-    pub connection: Connection,
-}
-
-/// Connections that stand still. Dropping it gives them back to their worker.
-pub struct ConnectionBatch {
-    pub connections: Vec<MovingConnection>,
-    /// How many more the worker has.
-    pub left: usize,
-    /// It has looked through its whole table since it last had one to lend.
-    pub is_waiting: bool,
-    worker: UnboundedSender<Command>,
-}
-
-impl ConnectionBatch {
-    /// They are another process's now: closes this one's descriptors, with no word to the peers.
-    pub fn abandon(mut self) {
-        self.connections.clear();
-    }
-}
-
-impl Drop for ConnectionBatch {
-    fn drop(&mut self) {
-        if !self.connections.is_empty() {
-            self.worker.send(Command::Adopt(std::mem::take(&mut self.connections))).ok();
-        }
-    }
 }
 
 impl Handover {

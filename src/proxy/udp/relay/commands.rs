@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 
 use super::{RelayStage, UdpRelay};
 use crate::clock::Time;
-use crate::proxy::Backlog;
+use crate::proxy::listener::Backlog;
 use crate::proxy::udp::{Port, PortRole};
 
 /// Batches read at once from a socket that comes or goes. That is more than its buffer holds of

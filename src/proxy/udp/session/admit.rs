@@ -12,10 +12,11 @@ use crate::log::{self, REPEATS};
 use crate::preread::first_line;
 use crate::proxy::close::Refusal;
 use crate::proxy::descriptors::CountedSession;
+use crate::proxy::drop_reason::DropReason;
 use crate::proxy::key::ClientKey;
 use crate::proxy::listener::{Admission, Listener};
 use crate::proxy::record::ClientRecord;
-use crate::proxy::udp::{DropReason, Flow, source_ports};
+use crate::proxy::udp::{Flow, source_ports};
 use crate::text::word;
 
 pub struct NewSession<'a> {

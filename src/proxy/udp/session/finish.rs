@@ -7,8 +7,8 @@ use crate::clock::Time;
 use crate::config::Protocol;
 use crate::log;
 use crate::proxy::close::Party;
+use crate::proxy::drop_reason::DropReason;
 use crate::proxy::record::{BothWays, ClientRecord};
-use crate::proxy::udp::DropReason;
 use crate::proxy::udp::link::{Link, LinkState};
 use crate::text::word;
 

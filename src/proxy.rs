@@ -8,6 +8,7 @@ mod handover;
 mod key;
 mod listener;
 mod record;
+mod saved;
 mod search;
 mod socket_options;
 mod tcp;

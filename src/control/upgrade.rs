@@ -31,7 +31,7 @@ use traffic::Carried;
 use crate::config::{Endpoint, Source};
 use crate::log::{Dropped, Event};
 use crate::pool::{SavedPool, SavedRoute};
-use crate::proxy::udp::{Flow, KernelDrops, SavedSession};
+use crate::proxy::udp::{KernelDrops, SavedFlow, SavedSession};
 use crate::proxy::{ClaimChange, ClaimId, SavedConnection, SavedListener};
 use crate::report::History;
 use crate::tls::TicketKeys;
@@ -77,7 +77,7 @@ enum Offer {
     Connections(Vec<SavedConnection>),
     UdpChanges {
         /// Of the sessions that went ahead.
-        ended: Vec<Flow>,
+        ended: Vec<SavedFlow>,
         kernel_drops: KernelDrops,
     },
     Finish {

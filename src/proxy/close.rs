@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::pool::Unavailable;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Party {
     Client,

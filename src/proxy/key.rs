@@ -2,14 +2,10 @@
 
 use std::net::IpAddr;
 
-use serde::{Deserialize, Serialize};
-
 use crate::config;
 use crate::text::Escaped;
 
-#[derive(Clone, Serialize, Deserialize)]
 pub struct ClientKey {
-    #[serde(with = "crate::text::base64")]
     pub bytes: Box<[u8]>,
     /// Where it came from, which may differ from the setting: a missing token gives an address.
     pub kind: config::Key,

@@ -15,7 +15,7 @@ mod sessions;
 mod source_ports;
 mod table;
 
-pub use flow::Flow;
+pub use flow::{Flow, SavedFlow};
 pub use ports::{Port, PortRole};
 pub use relay::{UdpCommand, UdpRelay};
 pub use session::{SavedSession, Session};

@@ -161,7 +161,7 @@ impl Control {
                     sessions::restore(saved, fds, rebuilt, &restored, &self.workers.sessions)?;
                 }
                 Offer::UdpChanges { ended, kernel_drops } => {
-                    ended.iter().for_each(|flow| self.workers.sessions.forget(flow));
+                    ended.iter().for_each(|flow| self.workers.sessions.forget(&flow.restore()));
                     *self.workers.sessions.kernel_drops.lock() = kernel_drops;
                 }
                 Offer::Finish { mut history, dropped, events } => {

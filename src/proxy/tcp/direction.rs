@@ -5,7 +5,6 @@ mod records;
 use std::net::Shutdown;
 
 use rustix::io::Errno;
-use serde::{Deserialize, Serialize};
 
 pub use records::RecordBuffers;
 
@@ -66,8 +65,7 @@ impl Unsent {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum StreamEnd {
     #[default]
     Open,

@@ -11,7 +11,6 @@ use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, recv, send};
-use serde::{Deserialize, Serialize};
 use socket2::Socket;
 
 use crate::config::Keepalive;
@@ -23,8 +22,7 @@ use crate::tls::{Fault, Reading, Session};
 /// reader keeps in the kernel, and which a paced sender (BBR) moves more slowly.
 const MAX_UNSENT: u32 = 256 << 10;
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Family {
     Tcp,
     Unix,

@@ -9,7 +9,7 @@ use crate::net::sys::datagram::Local;
 
 /// A client's address and port, at one of ours. It is kept three times for each session, and so is
 /// packed: IPv4 addresses are mapped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Flow {
     client: Ipv6Addr,
     local: Ipv6Addr,
@@ -17,6 +17,27 @@ pub struct Flow {
     local_port: u16,
     /// Set only if either address is link-local.
     interface: u32,
+}
+
+/// A flow in the form that an upgrade hands over.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct SavedFlow {
+    client: Ipv6Addr,
+    local: Ipv6Addr,
+    client_port: u16,
+    local_port: u16,
+    interface: u32,
+}
+
+impl SavedFlow {
+    pub fn of(Flow { client, local, client_port, local_port, interface }: Flow) -> Self {
+        Self { client, local, client_port, local_port, interface }
+    }
+
+    pub fn restore(self) -> Flow {
+        let Self { client, local, client_port, local_port, interface } = self;
+        Flow { client, local, client_port, local_port, interface }
+    }
 }
 
 impl Flow {

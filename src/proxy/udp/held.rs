@@ -19,7 +19,7 @@ static TOTAL_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Default)]
 pub struct HeldDatagrams {
-    datagrams: Vec<Datagram>,
+    datagrams: Vec<Box<[u8]>>,
     /// How many of the first have been sent.
     sent: usize,
     /// How many more were sent, of which there was no room for a copy.
@@ -27,12 +27,12 @@ pub struct HeldDatagrams {
     bytes: usize,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-struct Datagram(#[serde(with = "base64")] Box<[u8]>);
+#[derive(Serialize, Deserialize)]
+struct SavedDatagram(#[serde(with = "base64")] Box<[u8]>);
 
 #[derive(Serialize, Deserialize)]
 pub struct SavedDatagrams {
-    datagrams: Vec<Datagram>,
+    datagrams: Vec<SavedDatagram>,
     sent: usize,
     uncopied: u64,
 }
@@ -47,12 +47,12 @@ impl HeldDatagrams {
         for datagram in datagrams {
             self.bytes += datagram.len() + OVERHEAD;
             TOTAL_BYTES.fetch_add(datagram.len() + OVERHEAD, Relaxed);
-            self.datagrams.push(Datagram(datagram.into()));
+            self.datagrams.push(datagram.into());
         }
     }
 
     pub fn unsent(&self) -> impl ExactSizeIterator<Item = &[u8]> + Clone {
-        self.datagrams[self.sent..].iter().map(|datagram| &*datagram.0)
+        self.datagrams[self.sent..].iter().map(|datagram| &**datagram)
     }
 
     pub fn mark_sent(&mut self) {
@@ -63,7 +63,7 @@ impl HeldDatagrams {
     pub fn trim(&mut self) -> u64 {
         let mut lost = 0;
         while self.is_over_limit()
-            && let Some(Datagram(datagram)) = self.datagrams.pop()
+            && let Some(datagram) = self.datagrams.pop()
         {
             self.bytes -= datagram.len() + OVERHEAD;
             TOTAL_BYTES.fetch_sub(datagram.len() + OVERHEAD, Relaxed);
@@ -91,7 +91,7 @@ impl HeldDatagrams {
 
     pub fn save(&self) -> SavedDatagrams {
         SavedDatagrams {
-            datagrams: self.datagrams.clone(),
+            datagrams: self.datagrams.iter().cloned().map(SavedDatagram).collect(),
             sent: self.sent,
             uncopied: self.uncopied,
         }

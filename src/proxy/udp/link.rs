@@ -9,7 +9,6 @@ use std::sync::Arc;
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, recv};
-use serde::{Deserialize, Serialize};
 use socket2::Socket;
 
 use super::Flow;
@@ -40,19 +39,19 @@ pub struct BackendRefusal {
 }
 
 /// The part of a link that is plain data.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default)]
 pub struct LinkState {
     /// The backend's own, or the one that `keep_port` has kept.
     pub port: u16,
     /// As `send_proxy` was when the link was made: a reload may change it along with the backends.
-    sends_header: bool,
+    pub sends_header: bool,
     /// Those that have been counted.
-    kernel_drops: u32,
+    pub kernel_drops: u32,
     pub sent: DatagramCount,
     pub received: DatagramCount,
 }
 
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default)]
 pub struct DatagramCount {
     pub datagrams: u64,
     pub bytes: u64,

@@ -11,7 +11,7 @@ use parking_lot::{Mutex, MutexGuard};
 use socket2::Socket;
 
 use super::table::Table;
-use super::{Flow, SavedSession, Session};
+use super::{Flow, SavedFlow, SavedSession, Session};
 
 /// Parts of the directory, so that workers seldom meet, and so that none grows by much at once.
 const SHARDS: usize = 64;
@@ -121,7 +121,7 @@ impl Sessions {
     }
 
     /// The flows whose copies are to be forgotten, before [`Sessions::copy_rest`].
-    pub fn take_departed(&self) -> Vec<Flow> {
+    pub fn take_departed(&self) -> Vec<SavedFlow> {
         let mut departed = Vec::new();
         for table in &self.tables {
             departed.append(&mut table.0.lock().departed);
@@ -134,7 +134,7 @@ impl Sessions {
                 table.set_copied(slot, false);
             }
         }
-        departed
+        departed.into_iter().map(SavedFlow::of).collect()
     }
 
     /// Once the workers have paused: copies of the sessions that have changed, or have none.

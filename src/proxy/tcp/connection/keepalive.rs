@@ -7,8 +7,6 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use crate::clock::Time;
 use crate::config::{Keepalive, Seconds};
 use crate::net::sys::{self, Delivery};
@@ -32,11 +30,11 @@ pub enum KeepaliveStage {
 }
 
 /// A [`Keepalive`] in fewer bytes, since every connection holds one.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct KeepaliveTimes {
-    idle: u16,
-    interval: u16,
-    count: u8,
+    pub idle: u16,
+    pub interval: u16,
+    pub count: u8,
 }
 
 impl From<Keepalive> for KeepaliveTimes {

@@ -20,8 +20,8 @@ use crate::config::Keepalive;
 use crate::pool::{Lease, Restored, SavedClient, SavedLease};
 use crate::preread::proxy_header::Fields;
 use crate::proxy::close::Party;
-use crate::proxy::key::ClientKey;
 use crate::proxy::listener::{Admission, Listener};
+use crate::proxy::saved::SavedKey;
 use crate::proxy::search::Search;
 use crate::proxy::tcp::direction::{Direction, StreamEnd, Unsent};
 use crate::proxy::tcp::pipe::Pipe;
@@ -37,11 +37,11 @@ pub struct SavedConnection {
     deadline: Time,
     accepted_at: Time,
     active_at: Time,
-    client: Family,
+    client: SavedFamily,
     up: SavedDirection,
     down: SavedDirection,
     #[serde(skip_serializing_if = "Option::is_none")]
-    backend: Option<Family>,
+    backend: Option<SavedFamily>,
     #[serde(skip_serializing_if = "Option::is_none")]
     address: Option<SocketAddr>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -49,7 +49,7 @@ pub struct SavedConnection {
     #[serde(default, with = "base64", skip_serializing_if = "Vec::is_empty")]
     tlvs: Vec<u8>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    key: Option<ClientKey>,
+    key: Option<SavedKey>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pool: Option<Arc<str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -59,7 +59,7 @@ pub struct SavedConnection {
     #[serde(skip_serializing_if = "Option::is_none")]
     connected: Option<SavedConnected>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    first_to_end: Option<Party>,
+    first_to_end: Option<SavedParty>,
     #[serde(skip_serializing_if = "Option::is_none")]
     client_tls: Option<Box<Session>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -69,7 +69,7 @@ pub struct SavedConnection {
     keepalive_tuned: bool,
     /// Releases without the setting leave it out, and have the default times.
     #[serde(default = "default_times", skip_serializing_if = "has_default_times")]
-    keepalive: Option<KeepaliveTimes>,
+    keepalive: Option<SavedKeepalive>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,11 +92,41 @@ struct SavedConnected {
     took: Duration,
 }
 
-fn default_times() -> Option<KeepaliveTimes> {
-    Some(Keepalive::default().into())
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum SavedFamily {
+    Tcp,
+    Unix,
 }
 
-fn has_default_times(times: &Option<KeepaliveTimes>) -> bool {
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum SavedParty {
+    Client,
+    Backend,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum SavedStreamEnd {
+    #[default]
+    Open,
+    Seen,
+    Passed,
+}
+
+#[derive(PartialEq, Eq, Serialize, Deserialize)]
+struct SavedKeepalive {
+    idle: u16,
+    interval: u16,
+    count: u8,
+}
+
+fn default_times() -> Option<SavedKeepalive> {
+    Some(SavedKeepalive::of(Keepalive::default().into()))
+}
+
+fn has_default_times(times: &Option<SavedKeepalive>) -> bool {
     *times == default_times()
 }
 
@@ -111,7 +141,7 @@ struct SavedSearch {
 
 #[derive(Default, Serialize, Deserialize)]
 struct SavedDirection {
-    end: StreamEnd,
+    end: SavedStreamEnd,
     bytes: u64,
     #[serde(default, with = "base64", skip_serializing_if = "Vec::is_empty")]
     buffer: Vec<u8>,
@@ -146,14 +176,14 @@ impl Connection {
             deadline: client.deadline,
             accepted_at: client.accepted_at,
             active_at: relay.map_or(client.accepted_at, |relay| relay.active_at),
-            client: client.side.family,
+            client: SavedFamily::of(client.side.family),
             up,
             down,
-            backend: backend.map(|backend| backend.side.family),
+            backend: backend.map(|backend| SavedFamily::of(backend.side.family)),
             address: client.address,
             destination: origin.and_then(|origin| origin.destination),
             tlvs: origin.map_or(Vec::new(), |origin| origin.fields.wire().into()),
-            key: client.key.clone(),
+            key: client.key.as_ref().map(SavedKey::of),
             pool: self.pool().map(|pool| pool.name().clone()),
             lease: self.lease().map(Lease::save),
             search: connector.map(|connector| SavedSearch {
@@ -163,12 +193,12 @@ impl Connection {
             }),
             connected: relay
                 .map(|it| SavedConnected { at: it.connected_at, took: it.connect_time }),
-            first_to_end: relay.and_then(|relay| relay.first_to_end),
+            first_to_end: relay.and_then(|relay| relay.first_to_end).map(SavedParty::of),
             client_tls: client.side.tls.clone(),
             backend_tls: backend.and_then(|backend| backend.side.tls.clone()),
             agreed: origin.and_then(|origin| origin.agreed.clone()),
             keepalive_tuned: relay.is_some_and(|relay| relay.keepalive != KeepaliveStage::Young),
-            keepalive: client.keepalive,
+            keepalive: client.keepalive.map(SavedKeepalive::of),
         }
     }
 }
@@ -232,8 +262,8 @@ impl SavedConnection {
             up: self.up.restore(fds)?,
             admission,
             address: self.address,
-            key: self.key,
-            keepalive: self.keepalive,
+            key: self.key.map(SavedKey::restore),
+            keepalive: self.keepalive.map(SavedKeepalive::restore),
             accepted_at: self.accepted_at,
             deadline: self.deadline,
         };
@@ -268,7 +298,7 @@ impl SavedConnection {
                     connected_at: connected.at,
                     connect_time: connected.took,
                     active_at: self.active_at,
-                    first_to_end: self.first_to_end,
+                    first_to_end: self.first_to_end.map(SavedParty::restore),
                     // A look that was due is in the deadline.
                     keepalive: if self.keepalive_tuned {
                         KeepaliveStage::Resting
@@ -283,18 +313,78 @@ impl SavedConnection {
 }
 
 /// Watching a socket reports what it is ready for, so readiness need not be saved.
-fn restore_side(fd: OwnedFd, family: Family, tls: Option<Box<Session>>) -> Side {
-    let mut side = Side::new(fd.into(), family);
+fn restore_side(fd: OwnedFd, family: SavedFamily, tls: Option<Box<Session>>) -> Side {
+    let mut side = Side::new(fd.into(), family.restore());
     if let Some(session) = tls {
         side.start_tls(session);
     }
     side
 }
 
+impl SavedFamily {
+    fn of(live: Family) -> Self {
+        match live {
+            Family::Tcp => Self::Tcp,
+            Family::Unix => Self::Unix,
+        }
+    }
+
+    fn restore(self) -> Family {
+        match self {
+            Self::Tcp => Family::Tcp,
+            Self::Unix => Family::Unix,
+        }
+    }
+}
+
+impl SavedParty {
+    fn of(live: Party) -> Self {
+        match live {
+            Party::Client => Self::Client,
+            Party::Backend => Self::Backend,
+        }
+    }
+
+    fn restore(self) -> Party {
+        match self {
+            Self::Client => Party::Client,
+            Self::Backend => Party::Backend,
+        }
+    }
+}
+
+impl SavedStreamEnd {
+    fn of(live: StreamEnd) -> Self {
+        match live {
+            StreamEnd::Open => Self::Open,
+            StreamEnd::Seen => Self::Seen,
+            StreamEnd::Passed => Self::Passed,
+        }
+    }
+
+    fn restore(self) -> StreamEnd {
+        match self {
+            Self::Open => StreamEnd::Open,
+            Self::Seen => StreamEnd::Seen,
+            Self::Passed => StreamEnd::Passed,
+        }
+    }
+}
+
+impl SavedKeepalive {
+    fn of(KeepaliveTimes { idle, interval, count }: KeepaliveTimes) -> Self {
+        Self { idle, interval, count }
+    }
+
+    fn restore(self) -> KeepaliveTimes {
+        KeepaliveTimes { idle: self.idle, interval: self.interval, count: self.count }
+    }
+}
+
 impl SavedDirection {
     fn new<'a>(direction: &'a Direction, fds: &mut Vec<BorrowedFd<'a>>) -> Self {
         let mut saved = Self {
-            end: direction.end,
+            end: SavedStreamEnd::of(direction.end),
             bytes: direction.bytes,
             buffer: direction.buffered().into(),
             pipe: None,
@@ -311,6 +401,6 @@ impl SavedDirection {
             Some(held) => Unsent::Pipe(Pipe::from_parts([fds.next()?, fds.next()?], held)),
             None => Unsent::buffer(self.buffer),
         };
-        Some(Direction::new(unsent, self.end, self.bytes))
+        Some(Direction::new(unsent, self.end.restore(), self.bytes))
     }
 }

@@ -11,19 +11,19 @@ use super::{Pending, Session};
 use crate::clock::Time;
 use crate::pool::{Pool, Restored, SavedClient, SavedHold, SavedLease};
 use crate::proxy::descriptors::CountedSession;
-use crate::proxy::key::ClientKey;
 use crate::proxy::listener::{Admission, Listener};
+use crate::proxy::saved::SavedKey;
 use crate::proxy::search::Search;
-use crate::proxy::udp::Flow;
+use crate::proxy::udp::SavedFlow;
 use crate::proxy::udp::held::SavedDatagrams;
-use crate::proxy::udp::link::{BackendSocket, Link, LinkState};
+use crate::proxy::udp::link::{BackendSocket, DatagramCount, Link, LinkState};
 
 /// If it has a link, that one's descriptor travels beside it.
 #[derive(Serialize, Deserialize)]
 pub struct SavedSession {
     listener: Arc<str>,
-    flow: Flow,
-    key: ClientKey,
+    flow: SavedFlow,
+    key: SavedKey,
     has_had_backend: bool,
     started_at: Time,
     active_at: Time,
@@ -37,7 +37,22 @@ pub struct SavedSession {
 struct SavedLink {
     pool: Arc<str>,
     lease: SavedGrant,
-    state: LinkState,
+    state: SavedLinkState,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedLinkState {
+    port: u16,
+    sends_header: bool,
+    kernel_drops: u32,
+    sent: SavedCount,
+    received: SavedCount,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedCount {
+    datagrams: u64,
+    bytes: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -72,7 +87,11 @@ impl Session {
                 Some(_) => SavedGrant::Attempt(lease.save()),
                 None => SavedGrant::Established(lease.save_hold()),
             };
-            SavedLink { pool: lease.pool().name().clone(), lease: grant, state: *state }
+            SavedLink {
+                pool: lease.pool().name().clone(),
+                lease: grant,
+                state: SavedLinkState::of(*state),
+            }
         });
         let search = self.pending.as_ref().map(|pending| SavedSearch {
             pool: pending.search.pool.name().clone(),
@@ -84,8 +103,8 @@ impl Session {
         });
         SavedSession {
             listener: self.listener().name.clone(),
-            flow: self.flow,
-            key: self.key.clone(),
+            flow: SavedFlow::of(self.flow),
+            key: SavedKey::of(&self.key),
             has_had_backend: self.has_had_backend,
             started_at: self.started_at,
             active_at: self.active_at,
@@ -106,12 +125,13 @@ impl SavedSession {
         now: Time,
     ) -> Option<Session> {
         let listener = listeners.get(&self.listener)?.clone();
+        let flow = self.flow.restore();
         let mut session = Session {
-            flow: self.flow,
+            flow,
             deadline: Time::NEVER,
             is_copied: false,
-            admission: Admission::restore(listener, Some(self.flow.client().ip())),
-            key: self.key,
+            admission: Admission::restore(listener, Some(flow.client().ip())),
+            key: self.key.restore(),
             link: None,
             pending: None,
             has_had_backend: self.has_had_backend,
@@ -124,7 +144,8 @@ impl SavedSession {
                 SavedGrant::Established(hold) => pools.get(&pool)?.restore_hold(hold),
                 SavedGrant::Attempt(lease) => restored.get(&pool)?.lease(lease, now)?,
             };
-            session.link = Some(Link { lease, socket: BackendSocket::shared(fds.next()?), state });
+            let socket = BackendSocket::shared(fds.next()?);
+            session.link = Some(Link { lease, socket, state: state.restore() });
         }
         if let Some(search) = self.search {
             let pool = restored.get(&search.pool)?;
@@ -137,5 +158,29 @@ impl SavedSession {
             }));
         }
         Some(session)
+    }
+}
+
+impl SavedLinkState {
+    fn of(state: LinkState) -> Self {
+        let save = |DatagramCount { datagrams, bytes }| SavedCount { datagrams, bytes };
+        Self {
+            port: state.port,
+            sends_header: state.sends_header,
+            kernel_drops: state.kernel_drops,
+            sent: save(state.sent),
+            received: save(state.received),
+        }
+    }
+
+    fn restore(self) -> LinkState {
+        let restore = |SavedCount { datagrams, bytes }| DatagramCount { datagrams, bytes };
+        LinkState {
+            port: self.port,
+            sends_header: self.sends_header,
+            kernel_drops: self.kernel_drops,
+            sent: restore(self.sent),
+            received: restore(self.received),
+        }
     }
 }

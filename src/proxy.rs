@@ -1,4 +1,6 @@
-//! The data plane: worker threads that accept clients and relay their bytes.
+//! The data plane: worker threads that accept clients and relay their bytes. A `worker` runs `tcp`
+//! connections and `udp` sessions. Both belong to a `listener`, find a backend by a `search`, and
+//! are described by a `record`.
 
 mod clients;
 mod close;

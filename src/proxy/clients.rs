@@ -1,4 +1,5 @@
-//! What a listener knows of each client address. Trees, so that growing never stalls a worker.
+//! What a listener knows of each client address. The tables are B-trees, because rehashing a large
+//! hash table would stall a worker.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -8,7 +9,7 @@ use crate::clock::Time;
 use crate::config::Rate;
 use crate::pool::Meter;
 
-/// About 12 MB. When full, the client that is nearest to a clean slate is forgotten.
+/// About 12 MB. When the table is full, the client whose rate limit runs out first is forgotten.
 pub const MAX_METERED_CLIENTS: usize = 100_000;
 
 #[derive(Default)]
@@ -47,7 +48,8 @@ impl Clients {
         }
         meter.count(rate, now);
         self.remember(client, meter);
-        // Two go for each that comes, so the table shrinks after a flood.
+        // Up to two expired entries are removed for each that is added, so the table shrinks after
+        // a flood.
         for _ in 0..2 {
             if self.expiries.first().is_some_and(|(meter, _)| meter.0 <= now) {
                 self.forget_first();
@@ -71,7 +73,7 @@ impl Clients {
         live.map(|&(meter, client)| (client, meter)).collect()
     }
 
-    /// Returns the tables, which take a while to free.
+    /// Returns the old tables, so that the caller can free them after it has let go of the lock.
     pub fn forget_rates(&mut self) -> impl Sized + use<> {
         (std::mem::take(&mut self.meters), std::mem::take(&mut self.expiries))
     }

@@ -16,7 +16,7 @@ static CEILING: AtomicU64 = AtomicU64::new(u64::MAX);
 /// Where the last quarter of the reserve begins.
 static LAST_RESORT: AtomicU64 = AtomicU64::new(u64::MAX);
 static COUNTED: AtomicU64 = AtomicU64::new(0);
-/// The part of those that UDP sessions have.
+/// How many of the counted descriptors belong to UDP sessions.
 static OF_SESSIONS: AtomicU64 = AtomicU64::new(0);
 
 /// The limit can be changed from outside, so this is done again whenever it has been met.
@@ -32,8 +32,8 @@ pub fn has_room_for(count: u64) -> bool {
     COUNTED.load(Relaxed) + count <= CEILING.load(Relaxed)
 }
 
-/// Descriptors are given out lowest first, so all before it are taken. The process's own are not
-/// counted, so the clients that were let in may reach some way into the reserve.
+/// Whether this descriptor lies in the last quarter of the reserve. The kernel gives out the lowest
+/// free number, so a high one shows that nearly all are taken, counted or not.
 pub fn is_among_the_last(fd: &OwnedFd) -> bool {
     fd.as_raw_fd() as u64 >= LAST_RESORT.load(Relaxed)
 }

@@ -10,8 +10,9 @@ use super::worker::{ClaimChange, ClaimId, Command, ConnectionBatch, MovingConnec
 const ADOPTED_AT_ONCE: usize = 256;
 
 impl Workers {
-    /// Has every established connection's claim sent to `changes`, and from then on each that is
-    /// made or ends. It ends when all have been looked at.
+    /// Has the workers send `changes` a claim for every established connection, and from then on
+    /// tell it of each that begins or ends. Returns when every existing connection has been
+    /// visited.
     pub async fn announce(&self, changes: mpsc::UnboundedSender<ClaimChange>) {
         self.ask(|done| Command::Announce { changes: changes.clone(), done }).await;
     }
@@ -21,14 +22,14 @@ impl Workers {
         self.ask(Command::Switch).await
     }
 
-    /// `None` if that worker has ended.
+    /// Takes up to `max_count` connections from a worker. `None` if that worker has ended.
     pub async fn next_batch(&self, worker: usize, max_count: usize) -> Option<ConnectionBatch> {
         let (reply, batch) = oneshot::channel();
         self.mailboxes[worker].send(Command::NextBatch { max_count, reply }).ok()?;
         batch.await.ok()
     }
 
-    /// After an upgrade that has failed.
+    /// Has the workers carry on as before, after an upgrade that has failed.
     pub fn resume(&self) {
         self.tell(|| Command::Resume);
     }

@@ -21,8 +21,9 @@ use crate::net::sys;
 use crate::pool::{Meter, Pool};
 use crate::traffic::{Bytes, DatagramCounter, Datagrams, Traffic};
 
-/// A client that waited before its listening socket got its options cannot be told from one that
-/// came later, or to another socket. So this many more than did wait are taken to lack them.
+/// A client that was already in the accept queue when its listening socket got new options has not
+/// inherited them. It cannot be told from later clients, so the options are set by hand on all that
+/// were waiting, and on this many more.
 const UNPREPARED_MARGIN: u32 = 4096;
 
 pub struct Listener {
@@ -72,14 +73,14 @@ pub struct ListenerStats {
     pub failovers: u64,
     pub connect_failures: u64,
     pub refused: BTreeMap<Refusal, u64>,
-    /// Datagrams.
+    /// Datagrams that were dropped, by reason.
     #[serde(default)]
     pub dropped: BTreeMap<DropReason, u64>,
     #[serde(default)]
     pub tls_handshakes: HandshakeCounts,
 }
 
-/// Those with clients that were completed.
+/// The TLS handshakes with clients that were completed.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct HandshakeCounts {
     pub full: u64,
@@ -93,7 +94,8 @@ pub struct ListenerView {
     pub key: Key,
     pub tls: bool,
     pub pools: Vec<Arc<str>>,
-    /// It has left the configuration, and still has connections. Only the status knows that.
+    /// The listener has left the configuration, and still has connections. The status report fills
+    /// this in.
     pub removed: bool,
     pub active: u32,
     pub bytes: Bytes,
@@ -138,7 +140,7 @@ impl Listener {
         }
         let rate = routes.settings.connect_rate_per_client;
         let old = self.routes.swap(Arc::new(routes));
-        // What clients ran up at another rate says nothing of this one.
+        // What was counted against the old rate says nothing about the new one.
         if old.settings.connect_rate_per_client != rate {
             let _freed_outside_the_lock = self.state.lock().clients.forget_rates();
         }

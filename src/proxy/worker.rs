@@ -53,8 +53,8 @@ const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 /// used, whereas growing to it by doubling would leave 300 KiB of old copies in the heap.
 const SMALL_TABLE: usize = 1024;
 
-/// A token is a serial number above a slot in the table; a listening socket's has no serial,
-/// nor has any UDP socket's.
+/// An epoll token holds a serial number above these bits, and a slot of the table within them. The
+/// tokens of listening sockets and of UDP sockets have no serial number.
 const SLOT_BITS: u32 = 32;
 /// The inbox's token. No listening socket has so high a number.
 const INBOX: u64 = u32::MAX as u64;
@@ -67,7 +67,8 @@ fn slot_of(token: u64) -> Option<usize> {
 
 pub struct Entry {
     pub connection: Connection,
-    /// Its place in `deadlines`. That may be early, which costs less than moving it.
+    /// The time under which it is listed in `deadlines`. If the connection puts its deadline off,
+    /// the entry stays, since one needless wake-up costs less than moving it each time.
     armed: Time,
     is_scheduled: bool,
     awaits_handshake: bool,
@@ -172,7 +173,7 @@ impl Worker {
         if self.scratch.now >= self.next_deadline() {
             self.pass_deadlines();
         }
-        // Those that had no time to finish are bulk streams, and go after the others.
+        // Connections that used up their last turn are bulk streams, and go after the others.
         self.scheduled.rotate_left(unfinished);
         for _ in 0..self.scheduled.len() {
             let Some(slot) = self.scheduled.pop_front() else { break };
@@ -308,7 +309,8 @@ impl Worker {
             if self.is_sparse() {
                 self.entries.shrink_to_fit();
             }
-            // A table with one old connection at its far end cannot shrink; closes try again.
+            // A table cannot shrink past a connection at its far end. It is tried again when a
+            // connection is next served.
             self.tidy_at =
                 if self.scratch.pipes.is_empty() { Time::NEVER } else { now + TIDY_INTERVAL };
         }

@@ -167,7 +167,7 @@ impl Connection {
         matches!(&self.phase, Phase::Connect(connector) if connector.is_queued())
     }
 
-    /// Such a one is not plain data yet, and so cannot cross in an upgrade.
+    /// A TLS handshake that has begun is not plain data, and so cannot move in an upgrade.
     pub fn is_amid_client_handshake(&self) -> bool {
         matches!(&self.phase, Phase::ClientHandshake(handshake) if handshake.has_begun())
     }
@@ -184,7 +184,7 @@ impl Connection {
         }
     }
 
-    /// Lets it cross in an upgrade, which a TLS handshake with the backend cannot.
+    /// A TLS handshake with a backend cannot move in an upgrade, so it is started again afterwards.
     pub fn give_up_backend_handshake(&mut self, now: Time) {
         if let Phase::Connect(connector) = &mut self.phase {
             connector.give_up_handshake(&mut self.client, now);

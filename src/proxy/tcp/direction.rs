@@ -29,7 +29,7 @@ pub struct Scratch {
     /// The cryptography of a handshake takes as long as hundreds of round trips, so it has a
     /// part of each turn to itself.
     pub is_turn_of_handshakes: bool,
-    /// In an upgrade, the pools have become the new process's.
+    /// Set during an upgrade, once the new process has taken over the pools.
     pub is_switched: bool,
 }
 

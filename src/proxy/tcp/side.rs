@@ -35,13 +35,15 @@ pub struct Side {
     pub writable: bool,
     /// The socket has an error waiting.
     pub failed: bool,
-    /// A short read proves nothing now: an end of stream or an urgent byte may lie behind it.
+    /// A short read no longer shows that the socket is empty: an end of stream or an urgent byte
+    /// may lie behind it.
     read_to_the_end: bool,
     takes_bulk: bool,
-    /// What its events carry. It tells them from those of a socket that had this place before.
+    /// The epoll token, which tells its events from those of an earlier socket in the same slot.
     pub token: u64,
     watched: EventFlags,
-    /// From the end of its handshake. [`Side::read`] and [`Side::write`] know nothing of it.
+    /// Set at the end of the TLS handshake. [`Side::read`] and [`Side::write`] carry raw bytes, and
+    /// do not use it.
     pub tls: Option<Box<Session>>,
 }
 
@@ -115,7 +117,8 @@ impl Side {
         self.unopened() > 0 || rustix::io::ioctl_fionread(self).is_ok_and(|count| count > 0)
     }
 
-    /// Most sockets never carry bulk, and are spared this call.
+    /// Limits the unsent bytes that the kernel keeps. Most sockets never carry bulk, and are spared
+    /// this system call.
     pub fn expect_bulk(&mut self) {
         if !self.takes_bulk && !self.is_unix() {
             self.takes_bulk = true;

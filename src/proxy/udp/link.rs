@@ -45,7 +45,7 @@ pub struct LinkState {
     pub port: u16,
     /// As `send_proxy` was when the link was made: a reload may change it along with the backends.
     pub sends_header: bool,
-    /// Those that have been counted.
+    /// The kernel's count of drops at the socket, as far as it has been added to the listener's.
     pub kernel_drops: u32,
     pub sent: DatagramCount,
     pub received: DatagramCount,
@@ -72,7 +72,7 @@ impl DatagramCount {
     }
 }
 
-/// A link but for its lease, which the caller needs back if dialling fails.
+/// A link without its lease, which the caller needs back if dialling fails.
 pub struct Dialed {
     pub socket: BackendSocket,
     pub state: LinkState,
@@ -229,12 +229,12 @@ impl BackendSocket {
         Self { socket: Arc::new(socket), watcher: None, is_shared: false }
     }
 
-    /// One that has come from another process.
+    /// For a socket that has come from another process.
     pub fn shared(fd: OwnedFd) -> Self {
         Self { socket: Arc::new(fd.into()), watcher: None, is_shared: true }
     }
 
-    /// For another process.
+    /// Returns the socket, to be sent to another process.
     pub fn share(&mut self) -> Arc<Socket> {
         self.is_shared = true;
         self.socket.clone()

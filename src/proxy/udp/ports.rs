@@ -81,7 +81,8 @@ impl Port {
 
 struct WatchedPort {
     port: Arc<Port>,
-    /// Since the kernel was last asked for its drops. It drops nothing at an empty socket.
+    /// Whether it has had a datagram since the kernel was last asked for its drops. If not, it
+    /// cannot have dropped any.
     has_had_datagrams: bool,
     _descriptor: Counted<1>,
 }

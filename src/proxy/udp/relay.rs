@@ -187,7 +187,7 @@ impl UdpRelay {
     }
 
     fn read_backend(&mut self, slot: usize, now: Time) {
-        // A session in bulk is not to be left a slot or two.
+        // Makes room first, so that a session with many replies can read more than one or two.
         if self.batch.as_ref().is_some_and(|batch| batch.room() < BATCH / 4) {
             self.flush();
         }

@@ -126,7 +126,8 @@ impl Sessions {
         for table in &self.tables {
             departed.append(&mut table.0.lock().departed);
         }
-        // One that has come back, or to another worker, may have been copied there since.
+        // A flow that has come back, perhaps to another worker, may have been copied again.
+        // Forgetting it would drop that copy too, so it is marked to be sent once more.
         for flow in &departed {
             let Some(worker) = self.shard(flow).get(flow).copied() else { continue };
             let mut table = self.table(worker as usize);

@@ -15,13 +15,15 @@ pub struct Table {
     entries: Slab<SessionEntry>,
     slots: HashMap<Flow, u32>,
     deadlines: BTreeSet<(Time, u32)>,
-    /// During an upgrade, the flows that have left it of which the next process has a session.
+    /// During an upgrade, the flows that were copied to the next process and have since left this
+    /// table.
     pub departed: Vec<Flow>,
 }
 
 struct SessionEntry {
     session: Session,
-    /// Its place in `deadlines`. That may be early, which costs less than moving it.
+    /// The time under which it is listed in `deadlines`. If the session puts its deadline off, the
+    /// entry stays, since one needless wake-up costs less than moving it each time.
     armed: Time,
     is_known_to_successor: bool,
 }

@@ -22,7 +22,8 @@ use crate::proxy::tcp::side::{Family, Side};
 const PAUSE: Duration = Duration::from_millis(100);
 /// The most clients taken from one socket in a turn.
 const MAX_ACCEPTS: u32 = 32;
-/// No queue is longer, so this ends the last look at a socket that clients keep coming to.
+/// No accept queue is longer. This bounds the last accepts on a socket that is being given up while
+/// clients keep coming.
 const MAX_BACKLOG: u32 = 65_535;
 
 /// A listening socket, and the listener that its clients belong to.
@@ -35,7 +36,7 @@ pub struct Listening {
 pub struct ListeningSet {
     /// By token, which is the descriptor's number.
     open: BTreeMap<u64, Listening>,
-    /// One for each of them.
+    /// Counts a descriptor for each open socket.
     counted: Vec<Counted<1>>,
     /// An `accept` that finds nobody is costly, so one is tried for each event at first, and more
     /// only while clients are there turn after turn.

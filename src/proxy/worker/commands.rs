@@ -14,7 +14,8 @@ use crate::pool::Move;
 use crate::proxy::close::{Close, Cut};
 use crate::proxy::tcp::connection::Connection;
 
-/// By then an upgrade has mostly sent whoever asks to the new process, or has failed.
+/// How long `rebalance` waits during an upgrade before it asks again. By then the upgrade has
+/// usually finished or failed.
 const SWITCH_PAUSE: Duration = Duration::from_millis(100);
 
 /// Whoever asked may have stopped waiting, which is no fault.

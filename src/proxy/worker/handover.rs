@@ -19,7 +19,7 @@ static NEXT_CLAIM: AtomicU32 = AtomicU32::new(1);
 
 pub struct Handover {
     changes: UnboundedSender<ClaimChange>,
-    /// Lower ones are left over from an upgrade that failed.
+    /// Claims with a lower id are left over from an upgrade that failed.
     first_claim: ClaimId,
     /// The slots of the connections that are not established.
     unestablished: HashSet<usize>,

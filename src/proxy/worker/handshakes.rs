@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Worker;
 use crate::clock::Time;
 
-/// Their part of a turn is as long as the rest of it was, and at least this.
+/// Handshakes get as much time as the rest of the turn took, and at least this much.
 const MIN_HANDSHAKE_TIME: Duration = Duration::from_micros(500);
 
 impl Worker {

@@ -70,7 +70,7 @@ pub fn session_waker(
     })
 }
 
-/// What both processes call a connection that crosses after the switch. 0 is none.
+/// The name by which both processes know a connection that moves after the switch. 0 is none.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
@@ -89,12 +89,13 @@ pub struct MovingConnection {
     pub connection: Connection,
 }
 
-/// Connections that stand still. Dropping it gives them back to their worker.
+/// Connections that a worker has lent out for an upgrade, and does not serve meanwhile. Dropping
+/// the batch gives them back.
 pub struct ConnectionBatch {
     pub connections: Vec<MovingConnection>,
     /// How many more the worker has.
     pub left: usize,
-    /// It has looked through its whole table since it last had one to lend.
+    /// The worker has looked through its whole table and found none that it can lend yet.
     pub is_waiting: bool,
     pub(super) worker: mpsc::UnboundedSender<Command>,
 }

@@ -16,7 +16,7 @@ const STEP: usize = 256;
 
 pub enum Sweep {
     Recheck,
-    /// For an upgrade.
+    /// Makes a claim for each established connection, for an upgrade.
     Announce(oneshot::Sender<()>),
     Misplaced {
         pool: Arc<Pool>,
@@ -49,7 +49,7 @@ impl Sweeps {
 
     pub fn add(&mut self, sweep: Sweep) {
         let is_recheck = |sweep: &Sweep| matches!(sweep, Sweep::Recheck);
-        // One that has not begun will see whatever this one would.
+        // A recheck that has not begun yet will see whatever this one would.
         let is_needless = is_recheck(&sweep) && self.queue.iter().skip(1).any(is_recheck);
         if !is_needless {
             self.queue.push_back(sweep);

@@ -1,5 +1,6 @@
-//! What a connection counts for. In an upgrade it goes ahead of the connection, so
-//! that the new process can keep every limit while the old one still holds the sockets.
+//! A claim is the share that a connection has in the limits of its listener and its pool. In an
+//! upgrade it is sent ahead of the connection, so that the new process can keep every limit while
+//! the old one still holds the sockets.
 
 use std::net::IpAddr;
 use std::sync::Arc;

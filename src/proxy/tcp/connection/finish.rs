@@ -158,7 +158,8 @@ impl Connection {
     }
 }
 
-/// A connect check passes on a backend that serves nobody; these counts give it away.
+/// Counts a connection on which the backend sent nothing. A connect check passes on a backend that
+/// serves nobody, and these counts reveal one.
 fn count_silence(backend: &BackendHalf, bytes_from_client: u64, close: Close) {
     match close {
         _ if backend.down.bytes > 0 => {}

@@ -1,7 +1,7 @@
 //! TLS handshakes: the phase of the one with the client, and what the one with a backend shares.
 //!
-//! What the peer sends waits in its direction's buffer, until it makes a whole record and the worker
-//! gives handshakes their turn.
+//! What the peer sends waits in its direction's buffer, until it makes a whole record and the
+//! worker gives handshakes their turn.
 
 use std::io;
 
@@ -121,7 +121,8 @@ impl Exchange<'_> {
             self.received.read_ahead(self.side, scratch)?;
         }
         let is_late = scratch.now >= deadline;
-        // The peer's last record may have come in time; its first can no longer lead anywhere.
+        // After the deadline, a handshake that has begun may still finish with a record that came
+        // in time. One that has not begun is not worth the work.
         let has_work = self.has_record() && (self.handshake.has_begun() || !is_late);
         if has_work && !scratch.is_turn_of_handshakes {
             return Ok(self.pause());

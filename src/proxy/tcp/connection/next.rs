@@ -11,7 +11,7 @@ pub enum Next {
     Again,
     /// Come back in the turn of handshakes.
     Handshake,
-    /// Leave it be: it needs a pool, and has to cross to the new process for that.
+    /// Do not wake it: it needs a pool, and an upgrade has given the pools to the new process.
     Park,
     Close(Close),
 }

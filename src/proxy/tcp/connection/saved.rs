@@ -299,7 +299,7 @@ impl SavedConnection {
                     connect_time: connected.took,
                     active_at: self.active_at,
                     first_to_end: self.first_to_end.map(SavedParty::restore),
-                    // A look that was due is in the deadline.
+                    // If a keepalive check was due, the saved deadline brings it about.
                     keepalive: if self.keepalive_tuned {
                         KeepaliveStage::Resting
                     } else {

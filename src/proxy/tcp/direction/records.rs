@@ -10,7 +10,7 @@ use crate::tls::{Fault, Reading};
 /// In bulk the system calls cost more than the cipher, so each takes many records.
 const MAX_READ: usize = 256 << 10;
 
-/// A worker's own. No page of them is touched until a connection has TLS.
+/// A worker's buffers for TLS records. No page of them is touched until a connection has TLS.
 pub struct RecordBuffers {
     received: Box<[u8]>,
     plain: Box<[u8]>,

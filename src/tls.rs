@@ -12,11 +12,15 @@ mod keys;
 mod notes;
 mod pem;
 mod record;
+mod refusal;
+mod revocations;
 mod secret;
 mod server;
+mod signature;
 mod suite;
 mod tickets;
 mod trust;
+mod x509;
 
 use std::sync::{Arc, LazyLock};
 
@@ -30,10 +34,11 @@ pub use handshake::{Agreed, Handshake, HandshakeError};
 pub use identity::Identity;
 pub use pem::{Pem, Unusable};
 pub use record::{Reading, Session};
+pub use revocations::Revocations;
 pub use server::{Server, ServerRules};
 pub use suite::Version;
 pub use tickets::TicketKeys;
-pub use trust::{Revocations, Roots};
+pub use trust::Roots;
 
 static PROVIDER: LazyLock<Arc<CryptoProvider>> =
     LazyLock::new(|| Arc::new(aws_lc_rs::default_provider()));

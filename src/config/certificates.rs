@@ -173,13 +173,13 @@ impl Reader<'_> {
         self.count_again(ca, scope)?;
         let roots = self.roots(ca, scope);
         let Some(crl) = crl else {
-            return self.usable(ClientCheck::new(roots?, None), ca, scope);
+            return Some(ClientCheck::new(roots?, None));
         };
         self.count_again(crl, scope)?;
         let revocations = Revocations::new(&*self.pem(crl, scope)?);
         let revocations = self.usable(revocations, crl, scope)?;
         self.note_end(revocations.validity, crl, scope);
-        self.usable(ClientCheck::new(roots?, Some(&revocations)), crl, scope)
+        Some(ClientCheck::new(roots?, Some(revocations.into())))
     }
 
     fn client(&mut self, settings: &BackendTls, scope: &mut Scope) -> Option<()> {
@@ -226,7 +226,7 @@ impl Reader<'_> {
         if !self.roots.contains_key(&path) {
             let roots = Roots::new(&*self.pem(named, scope)?);
             let roots = self.usable(roots, named, scope)?;
-            self.note_end(roots.validity, named, scope);
+            self.note_end(roots.validity(), named, scope);
             self.roots.insert(path.clone(), roots.into());
         }
         self.roots.get(&path).cloned()

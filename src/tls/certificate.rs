@@ -1,10 +1,11 @@
 //! What a certificate says of itself: its names and its dates.
 
-use rustls::pki_types::CertificateDer;
-use rustls::{CertificateError, Error};
+use x509_parser::extensions::ParsedExtension;
 use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
+use x509_parser::signature_algorithm::SignatureAlgorithm;
 
 use super::pem::Unusable;
+use crate::text::quoted;
 
 /// In seconds since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,7 +14,7 @@ pub struct Validity {
     pub until: i64,
 }
 
-pub fn parse<'a>(der: &'a CertificateDer) -> Result<X509Certificate<'a>, Unusable> {
+pub fn parse(der: &[u8]) -> Result<X509Certificate<'_>, Unusable> {
     let damaged = |_| Unusable::new("has a certificate that is damaged", "copy the file again");
     X509Certificate::from_der(der).map(|(_, certificate)| certificate).map_err(damaged)
 }
@@ -21,6 +22,10 @@ pub fn parse<'a>(der: &'a CertificateDer) -> Result<X509Certificate<'a>, Unusabl
 pub fn validity(certificate: &X509Certificate) -> Validity {
     let validity = certificate.validity();
     Validity { from: validity.not_before.timestamp(), until: validity.not_after.timestamp() }
+}
+
+pub fn validity_of(der: &[u8]) -> Option<Validity> {
+    parse(der).ok().as_ref().map(validity)
 }
 
 /// The names that a server with it answers to, in lower case.
@@ -42,7 +47,7 @@ pub fn plain_name(name: &str) -> String {
 }
 
 /// The subject's common name, else the first DNS or URI name.
-pub fn client_name(der: &CertificateDer) -> Option<String> {
+pub fn client_name(der: &[u8]) -> Option<String> {
     let certificate = parse(der).ok()?;
     common_name(&certificate).or_else(|| {
         alternative_names(&certificate).iter().find_map(|name| match name {
@@ -77,20 +82,77 @@ fn alternative_names<'a>(certificate: &'a X509Certificate) -> &'a [GeneralName<'
     extension.map_or(&[], |extension| &extension.value.general_names)
 }
 
-/// Plain words for the refusals that people meet most, and the library's for the rest.
-pub fn explain(error: &Error) -> String {
-    let Error::InvalidCertificate(why) = error else { return error.to_string() };
-    let why = match why {
-        CertificateError::UnknownIssuer => "is not from a trusted authority",
-        CertificateError::Revoked => "is revoked",
-        CertificateError::UnknownRevocationStatus => "has an issuer with no list in `client_crl`",
-        CertificateError::Other(other) if other.to_string().contains("UnsupportedCertVersion") => {
-            "is of X.509 version 1; issue it again with an extension"
+/// Its name and serial number, for a message. The number is written as OpenSSL prints it.
+pub fn label(der: &[u8]) -> String {
+    /// The longest that RFC 5280 allows. A peer may send anything.
+    const MAX_SERIAL_BYTES: usize = 20;
+
+    let Ok(certificate) = parse(der) else { return "of unknown name".into() };
+    let name = client_name(der).unwrap_or_else(|| certificate.subject().to_string());
+    let serial = certificate.serial.to_bytes_be();
+    let digits = serial.iter().take(MAX_SERIAL_BYTES).map(|byte| format!("{byte:02X}"));
+    format!("{} (serial {})", quoted(&name), digits.collect::<String>())
+}
+
+/// The identifier of its own key.
+pub fn key_identifier<'a>(certificate: &X509Certificate<'a>) -> Option<&'a [u8]> {
+    certificate.extensions().iter().find_map(|extension| match extension.parsed_extension() {
+        ParsedExtension::SubjectKeyIdentifier(identifier) => Some(identifier.0),
+        _ => None,
+    })
+}
+
+/// Whether its key identifiers say that another key than its own has signed it.
+pub fn names_another_key(certificate: &X509Certificate) -> bool {
+    let issuers = certificate.extensions().iter().find_map(|it| match it.parsed_extension() {
+        ParsedExtension::AuthorityKeyIdentifier(it) => Some(it.key_identifier.as_ref()?.0),
+        _ => None,
+    });
+    issuers.zip(key_identifier(certificate)).is_some_and(|(issuers, own)| issuers != own)
+}
+
+/// Whether its signature's hash is below OpenSSL's security level 2, as MD5 and SHA-1 are.
+pub fn has_broken_hash(certificate: &X509Certificate) -> bool {
+    const STRONG: &[&str] = &[
+        // RSA with SHA-256, SHA-384, SHA-512 and SHA-224; then ECDSA with the same; then Ed25519.
+        "1.2.840.113549.1.1.11",
+        "1.2.840.113549.1.1.12",
+        "1.2.840.113549.1.1.13",
+        "1.2.840.113549.1.1.14",
+        "1.2.840.10045.4.3.2",
+        "1.2.840.10045.4.3.3",
+        "1.2.840.10045.4.3.4",
+        "1.2.840.10045.4.3.1",
+        "1.3.101.112",
+    ];
+    /// The family of SHA-2 and SHA-3.
+    const STRONG_HASHES: &str = "2.16.840.1.101.3.4.2.";
+
+    let algorithm = &certificate.signature_algorithm;
+    match SignatureAlgorithm::try_from(algorithm) {
+        Ok(SignatureAlgorithm::RSASSA_PSS(choices)) => {
+            !choices.hash_algorithm_oid().to_id_string().starts_with(STRONG_HASHES)
         }
-        CertificateError::Other(other) if other.to_string().contains("CaUsedAsEndEntity") => {
-            "calls itself an authority, and is not among the trusted ones"
-        }
-        _ => return error.to_string(),
-    };
-    format!("the peer's certificate {why}")
+        _ => !STRONG.contains(&&*algorithm.algorithm.to_id_string()),
+    }
+}
+
+/// The identifier of a critical extension that OpenSSL would not know what to do with.
+pub fn unknown_critical_extension(certificate: &X509Certificate) -> Option<String> {
+    const KNOWN: &[&str] = &[
+        "2.5.29.15",             // keyUsage
+        "2.5.29.17",             // subjectAltName
+        "2.5.29.19",             // basicConstraints
+        "2.5.29.30",             // nameConstraints
+        "2.5.29.31",             // cRLDistributionPoints
+        "2.5.29.32",             // certificatePolicies
+        "2.5.29.33",             // policyMappings
+        "2.5.29.36",             // policyConstraints
+        "2.5.29.37",             // extKeyUsage
+        "2.5.29.54",             // inhibitAnyPolicy
+        "1.3.6.1.5.5.7.48.1.5",  // ocspNoCheck
+        "2.16.840.1.113730.1.1", // nsCertType
+    ];
+    let critical = certificate.extensions().iter().filter(|extension| extension.critical);
+    critical.map(|extension| extension.oid.to_id_string()).find(|id| !KNOWN.contains(&&**id))
 }

@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 
+use rustls::client::Resumption;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{Resumption, verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
 use rustls::sign::SingleCertAndKey;
 use rustls::{
     ClientConfig, ClientConnection, DigitallySignedStruct, Error, NoKeyLog, SignatureScheme,
@@ -14,7 +12,10 @@ use rustls::{
 
 use super::handshake::{Handshake, HandshakeError};
 use super::notes::SecretKeeper;
-use super::{Identity, PROVIDER, Roots};
+use super::refusal::Refusal;
+use super::trust::Rules;
+use super::x509::Peer;
+use super::{Identity, PROVIDER, Roots, signature};
 
 pub struct Client(Arc<ClientConfig>);
 
@@ -82,18 +83,10 @@ impl ServerCertVerifier for Verify {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         if let Self::Against(roots) = self {
-            let parsed = ParsedCertificate::try_from(leaf)?;
-            match roots.verify_listed(leaf, now) {
-                Some(verdict) => verdict?,
-                None => verify_server_cert_signed_by_trust_anchor(
-                    &parsed,
-                    &roots.store,
-                    &roots.issuers(issuers),
-                    now,
-                    PROVIDER.signature_verification_algorithms.all,
-                )?,
-            }
-            verify_server_name(&parsed, name)?;
+            let now = now.as_secs() as i64;
+            let rules =
+                Rules { peer: Peer::Backend, name: Some(name), lists: None, now, excused: &[] };
+            roots.verify(leaf, issuers, rules).map_err(Refusal::into_error)?;
         }
         Ok(ServerCertVerified::assertion())
     }
@@ -104,9 +97,8 @@ impl ServerCertVerifier for Verify {
         leaf: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        let algorithms = &PROVIDER.signature_verification_algorithms;
         match self {
-            Self::Against(_) => verify_tls12_signature(message, leaf, signed, algorithms),
+            Self::Against(_) => signature::verify_tls12(message, leaf, signed),
             Self::Nothing => Ok(HandshakeSignatureValid::assertion()),
         }
     }
@@ -117,15 +109,14 @@ impl ServerCertVerifier for Verify {
         leaf: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        let algorithms = &PROVIDER.signature_verification_algorithms;
         match self {
-            Self::Against(_) => verify_tls13_signature(message, leaf, signed, algorithms),
+            Self::Against(_) => signature::verify_tls13(message, leaf, signed),
             // The signature of a key that anyone may have made proves nothing.
             Self::Nothing => Ok(HandshakeSignatureValid::assertion()),
         }
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        PROVIDER.signature_verification_algorithms.supported_schemes()
+        signature::schemes()
     }
 }

@@ -6,46 +6,36 @@ use std::sync::Arc;
 use aws_lc_rs::digest::{Context, Digest, SHA256};
 use rustls::client::danger::HandshakeSignatureValid;
 use rustls::pki_types::{CertificateDer, UnixTime};
-use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
-use super::{PROVIDER, Revocations, Roots, Unusable, certificate, notes};
+use super::trust::Rules;
+use super::x509::Peer;
+use super::{Revocations, Roots, certificate, notes, signature};
 
 /// The names of more authorities than this would make a larger request than clients take.
-const MOST_HINTS: usize = 64;
+const MAX_HINTS: usize = 64;
 
 pub struct ClientCheck {
-    verifier: Arc<dyn ClientCertVerifier>,
     roots: Arc<Roots>,
     /// By which a client picks among its certificates.
     hints: Vec<DistinguishedName>,
-    has_revocations: bool,
+    revocations: Option<Arc<Revocations>>,
     digest: Digest,
 }
 
 impl ClientCheck {
-    pub fn new(roots: Arc<Roots>, revocations: Option<&Revocations>) -> Result<Self, Unusable> {
-        let lists = revocations.map_or(&[][..], |it| &it.lists);
-        let builder =
-            WebPkiClientVerifier::builder_with_provider(roots.store.clone(), PROVIDER.clone())
-                .with_crls(lists.iter().cloned())
-                .enforce_revocation_expiration();
-        let verifier = builder.build().map_err(|error| {
-            let mend = "it must be of version 2, which `openssl ca` writes given a `crlnumber`";
-            Unusable::new(format!("holds a list that cannot be used ({error})"), mend)
-        })?;
-
+    pub fn new(roots: Arc<Roots>, revocations: Option<Arc<Revocations>>) -> Self {
+        let listed = roots.listed().iter().map(|it| it.der());
         let mut hints = Vec::new();
-        if roots.certificates.len() <= MOST_HINTS {
-            let parsed = roots.certificates.iter().filter_map(|der| certificate::parse(der).ok());
+        if listed.len() <= MAX_HINTS {
+            let parsed = listed.clone().filter_map(|der| certificate::parse(der).ok());
             hints.extend(parsed.map(|it| it.subject().as_raw().to_vec().into()));
         }
         let mut digest = Context::new(&SHA256);
-        roots.certificates.iter().for_each(|der| digest.update(der));
-        lists.iter().for_each(|der| digest.update(der));
-        let has_revocations = revocations.is_some();
-        Ok(Self { verifier, roots, hints, has_revocations, digest: digest.finish() })
+        listed.for_each(|der| digest.update(der));
+        revocations.iter().for_each(|lists| lists.add_to(&mut digest));
+        Self { roots, hints, revocations, digest: digest.finish() }
     }
 
     /// Of all that decides, so that a change can end the tickets given before it.
@@ -71,12 +61,17 @@ impl ClientCertVerifier for ClientCheck {
         issuers: &[CertificateDer],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        let expiry = certificate::parse(leaf).ok().map(|it| certificate::validity(&it).until);
-        notes::CURRENT.with_borrow_mut(|notes| notes.client_expiry = expiry);
-        match self.roots.verify_listed(leaf, now).filter(|_| !self.has_revocations) {
-            Some(verdict) => Ok(verdict.map(|()| ClientCertVerified::assertion())?),
-            None => self.verifier.verify_client_cert(leaf, &self.roots.issuers(issuers), now),
-        }
+        let lists = self.revocations.as_ref().map(|it| &it.lists[..]);
+        let now = now.as_secs() as i64;
+        let rules = Rules { peer: Peer::Client, name: None, lists, now, excused: &[] };
+        let verdict = self.roots.verify(leaf, issuers, rules);
+        notes::CURRENT.with_borrow_mut(|notes| match verdict {
+            Ok(expiry) => {
+                notes.client_expiry = Some(expiry);
+                Ok(ClientCertVerified::assertion())
+            }
+            Err(refusal) => Err(notes.refusal.insert(refusal).alert()),
+        })
     }
 
     fn verify_tls12_signature(
@@ -85,7 +80,7 @@ impl ClientCertVerifier for ClientCheck {
         leaf: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.verifier.verify_tls12_signature(message, leaf, signed)
+        signature::verify_tls12(message, leaf, signed)
     }
 
     fn verify_tls13_signature(
@@ -94,10 +89,10 @@ impl ClientCertVerifier for ClientCheck {
         leaf: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.verifier.verify_tls13_signature(message, leaf, signed)
+        signature::verify_tls13(message, leaf, signed)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.verifier.supported_verify_schemes()
+        signature::schemes()
     }
 }

@@ -4,13 +4,15 @@ use std::sync::Arc;
 
 use rustls::server::Acceptor;
 use rustls::{
-    AlertDescription, Connection, ConnectionTrafficSecrets, HandshakeKind, ProtocolVersion,
+    AlertDescription, CertificateError, Connection, ConnectionTrafficSecrets, HandshakeKind,
+    ProtocolVersion,
 };
 use serde::{Deserialize, Serialize};
 
 use super::keys::Keys;
 use super::notes::{self, Notes};
 use super::record::{HEADER, Role, Session};
+use super::refusal::Refusal;
 use super::secret::Secret;
 use super::server::Server;
 use super::suite::{Cipher, Suite, Version};
@@ -55,8 +57,23 @@ pub enum HandshakeError {
     NoKeys,
     #[error("the certificate files are gone")]
     NoFiles,
-    #[error("{}", super::certificate::explain(.0))]
-    Refused(#[from] rustls::Error),
+    #[error(transparent)]
+    Certificate(Refusal),
+    #[error(
+        "the peer's signature is not by its certificate's key, or that key is of an unsupported kind"
+    )]
+    Signature,
+    #[error(transparent)]
+    Refused(rustls::Error),
+}
+
+impl From<rustls::Error> for HandshakeError {
+    fn from(error: rustls::Error) -> Self {
+        match &error {
+            rustls::Error::InvalidCertificate(CertificateError::BadSignature) => Self::Signature,
+            _ => Refusal::inside(&error).map_or(Self::Refused(error), Self::Certificate),
+        }
+    }
 }
 
 impl HandshakeError {
@@ -149,9 +166,24 @@ impl Handshake {
             }
         }
         notes::CURRENT.set(std::mem::take(&mut self.notes));
-        let result = self.process();
+        let result = self.process().and_then(|()| self.verify_resumed_client());
         self.notes = notes::CURRENT.take();
-        Ok(result?)
+        match self.notes.refusal.take() {
+            Some(refusal) => Err(HandshakeError::Certificate(refusal)),
+            None => Ok(result?),
+        }
+    }
+
+    /// A revocation list may have expired since the ticket was given.
+    fn verify_resumed_client(&self) -> Result<(), rustls::Error> {
+        let (Some(server), Stage::Going(connection)) = (&self.server, &self.stage) else {
+            return Ok(());
+        };
+        let is_resumed = connection.handshake_kind() == Some(HandshakeKind::Resumed);
+        match connection.peer_certificates() {
+            Some(chain) if is_resumed && self.has_keys() => server.verify_again(chain),
+            _ => Ok(()),
+        }
     }
 
     fn process(&mut self) -> Result<(), rustls::Error> {
@@ -185,13 +217,6 @@ impl Handshake {
     pub fn finish(self, rest: &[u8]) -> Result<(Box<Session>, Agreed), HandshakeError> {
         let Stage::Going(connection) = self.stage else { return Err(HandshakeError::NoKeys) };
         let agreed = agreed(&connection);
-        // An intermediate or a revocation list may have expired since the ticket was given.
-        if let (Some(server), Some(chain)) = (&self.server, connection.peer_certificates())
-            && agreed.is_resumed
-        {
-            server.verify_again(chain)?;
-        }
-
         let Notes { client_secret, server_secret, .. } = self.notes;
         let (role, ours, theirs) = match self.server {
             Some(_) => (Role::Server, server_secret, client_secret),
@@ -242,7 +267,7 @@ fn agreed(connection: &Connection) -> Agreed {
         let leaf = connection.peer_certificates().and_then(<[_]>::first);
         agreed.server_name = connection.server_name().map(super::certificate::plain_name);
         agreed.is_verified = leaf.is_some();
-        agreed.client_name = leaf.and_then(super::certificate::client_name);
+        agreed.client_name = leaf.and_then(|der| super::certificate::client_name(der));
     }
     agreed
 }

@@ -61,7 +61,7 @@ impl Identity {
             return Err(Unusable::new(reason, "keep one, and the chain that leads to its root"));
         }
         let parsed: Vec<_> =
-            pem.certificates.iter().map(certificate::parse).collect::<Result<_, _>>()?;
+            pem.certificates.iter().map(|der| certificate::parse(der)).collect::<Result<_, _>>()?;
         let validity_at = |index: usize| certificate::validity(&parsed[index]);
         let has_key = |index: &usize| keys.key_of(&parsed[*index]).is_some();
 

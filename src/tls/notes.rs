@@ -6,6 +6,7 @@ use std::cell::RefCell;
 
 use rustls::KeyLog;
 
+use super::refusal::Refusal;
 use super::secret::Secret;
 
 #[derive(Default)]
@@ -13,8 +14,9 @@ pub struct Notes {
     /// What TLS 1.3 makes the next keys of.
     pub client_secret: Option<Secret<48>>,
     pub server_secret: Option<Secret<48>>,
-    /// When the client's certificate ends, in seconds since 1970.
+    /// When the first certificate of the client's chain ends, in seconds since 1970.
     pub client_expiry: Option<i64>,
+    pub refusal: Option<Refusal>,
 }
 
 thread_local! {

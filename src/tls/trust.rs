@@ -1,148 +1,238 @@
-//! Whom to believe: authorities, and what they have revoked.
+//! Whom to believe: the certificates in `client_ca` or `ca`, and the chains that lead to them.
+//!
+//! The verdict is meant to be OpenSSL's. aws-lc gives it, and `tighten` adds the rules in which
+//! aws-lc is the laxer of the two.
 
-use std::cmp::Reverse;
-use std::collections::HashSet;
-use std::sync::Arc;
+use std::collections::{HashMap, HashSet};
 
-use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, UnixTime};
-use rustls::{CertificateError, RootCertStore};
-use x509_parser::prelude::{CertificateRevocationList, FromDer, X509Certificate};
+use aws_lc_sys::{X509_V_ERR_CERT_HAS_EXPIRED, X509_V_ERR_UNHANDLED_CRITICAL_EXTENSION};
+use rustls::CertificateError;
+use rustls::pki_types::{CertificateDer, ServerName};
 
 use super::certificate::{self, Validity};
 use super::pem::{Pem, Unusable};
+use super::refusal::{self, Refusal};
+use super::x509::{Answer, Certificate, Code, Flaw, NameHash, Peer, Query, RevocationList};
 
+/// Certificates that a peer sends beyond these are not looked at, since each takes time to parse.
+const MAX_SENT: usize = 16;
+
+/// The certificates of one file, or those that the system trusts.
 pub struct Roots {
-    pub(super) store: Arc<RootCertStore>,
-    /// All that its file has. Empty for the system's.
-    pub(super) certificates: Vec<CertificateDer<'static>>,
-    /// Those whose issuer is in the file too. They are trusted only through it, so that they can
-    /// expire and be revoked.
-    intermediates: Vec<CertificateDer<'static>>,
-    /// Until the last root, or the last intermediate, ends: a bundle may hold some that have.
-    pub validity: Option<Validity>,
+    /// In the file's order.
+    listed: Vec<Certificate>,
+    /// Places in `listed`.
+    by_subject: HashMap<NameHash, Vec<usize>>,
+    /// What the file's `TRUSTED CERTIFICATE` blocks rule out.
+    distrusted: Vec<(CertificateDer<'static>, Peer)>,
 }
 
-pub struct Revocations {
-    pub(super) lists: Vec<CertificateRevocationListDer<'static>>,
-    /// Of the list that is due to be replaced first.
-    pub validity: Option<Validity>,
-}
-
-/// A certificate in a file of authorities.
-struct Listed<'a> {
-    der: &'a CertificateDer<'static>,
-    parsed: X509Certificate<'a>,
-}
-
-impl<'a> Listed<'a> {
-    fn new(der: &'a CertificateDer<'static>) -> Option<Self> {
-        Some(Self { der, parsed: certificate::parse(der).ok()? })
-    }
-}
-
-struct List<'a> {
-    der: &'a CertificateRevocationListDer<'static>,
-    parsed: CertificateRevocationList<'a>,
-}
-
-impl List<'_> {
-    fn validity(&self) -> Option<Validity> {
-        let until = self.parsed.next_update()?.timestamp();
-        Some(Validity { from: self.parsed.last_update().timestamp(), until })
-    }
+/// What a peer's certificate must pass, besides leading to one of the [`Roots`].
+#[derive(Clone, Copy)]
+pub struct Rules<'a> {
+    pub peer: Peer,
+    pub name: Option<&'a ServerName<'a>>,
+    pub lists: Option<&'a [RevocationList]>,
+    /// In seconds since 1970.
+    pub now: i64,
+    /// The flaws that the peer's own certificate may have. Its authorities may have none.
+    pub excused: &'a [Code],
 }
 
 impl Roots {
     pub fn new(pem: &Pem) -> Result<Self, Unusable> {
-        let all: Vec<_> = pem.certificates.iter().filter_map(Listed::new).collect();
-        let subjects: HashSet<_> = all.iter().map(|it| it.parsed.subject().as_raw()).collect();
-        let is_intermediate = |listed: &Listed| {
-            let issuer = listed.parsed.issuer();
-            issuer != listed.parsed.subject() && subjects.contains(issuer.as_raw())
-        };
-        let (intermediates, roots): (Vec<_>, Vec<_>) =
-            all.iter().partition(|it| is_intermediate(it));
-
-        let mut store = RootCertStore::empty();
-        store.add_parsable_certificates(roots.iter().map(|root| root.der.clone()));
-        if store.is_empty() {
-            return Err(Pem::no_certificate());
-        }
-        let last_to_end = |group: &[&Listed]| {
-            group.iter().map(|it| certificate::validity(&it.parsed)).max_by_key(|it| it.until)
-        };
-        let ends = [last_to_end(&roots), last_to_end(&intermediates)];
-        Ok(Self {
-            store: store.into(),
-            certificates: pem.certificates.clone(),
-            intermediates: intermediates.iter().map(|it| it.der.clone()).collect(),
-            validity: ends.into_iter().flatten().min_by_key(|it| it.until),
-        })
-    }
-
-    /// The certificates that may lead from a peer's to a root: those that it `sent`, and ours.
-    pub(super) fn issuers<'a>(&'a self, sent: &'a [CertificateDer]) -> Vec<CertificateDer<'a>> {
-        sent.iter().chain(&self.intermediates).map(|der| der.as_ref().into()).collect()
-    }
-
-    /// The verdict on a peer whose very certificate is in the file. `openssl req -x509` calls a
-    /// self-signed one an authority, and the usual check refuses that as a leaf.
-    pub(super) fn verify_listed(
-        &self,
-        leaf: &CertificateDer,
-        now: UnixTime,
-    ) -> Option<Result<(), CertificateError>> {
-        self.certificates.iter().find(|listed| *listed == leaf)?;
-        let parsed = certificate::parse(leaf).ok().filter(|it| it.issuer() == it.subject())?;
-        let validity = certificate::validity(&parsed);
-        Some(match now.as_secs() as i64 {
-            now if now < validity.from => Err(CertificateError::NotValidYet),
-            now if now > validity.until => Err(CertificateError::Expired),
-            _ => Ok(()),
-        })
+        let roots = Self::of(&pem.certificates).ok_or_else(Pem::no_certificate)?;
+        Ok(Self { distrusted: pem.distrusted.clone(), ..roots })
     }
 
     /// Those that OpenSSL would find, so `SSL_CERT_FILE` and `SSL_CERT_DIR` count.
     pub fn of_system() -> Option<Self> {
-        let mut store = RootCertStore::empty();
-        store.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        let roots = Self {
-            store: store.into(),
-            certificates: Vec::new(),
-            intermediates: Vec::new(),
-            validity: None,
-        };
-        Some(roots).filter(|roots| !roots.store.is_empty())
+        Self::of(&rustls_native_certs::load_native_certs().certs)
     }
-}
 
-impl Revocations {
-    pub fn new(pem: &Pem) -> Result<Self, Unusable> {
-        let mend = "give a file in DER, or in PEM with a line `-----BEGIN X509 CRL-----`";
-        let none = || Unusable::new("holds no revocation list", mend);
-        if pem.revocations.is_empty() {
-            return Err(none());
+    /// A bundle may hold some that cannot be parsed. `None` if it holds no others.
+    fn of(certificates: &[CertificateDer]) -> Option<Self> {
+        let listed: Vec<_> =
+            certificates.iter().filter_map(|der| Certificate::parse(der)).collect();
+        let mut by_subject = HashMap::<_, Vec<_>>::new();
+        for (index, certificate) in listed.iter().enumerate() {
+            by_subject.entry(certificate.subject()).or_default().push(index);
         }
-        let mut lists = Vec::new();
-        for der in &pem.revocations {
-            let (_, parsed) = CertificateRevocationList::from_der(der).map_err(|_| none())?;
-            lists.push(List { der, parsed });
-        }
-        // The first list of an issuer is the one that counts, and a newer one may be appended.
-        lists.reverse();
-        lists.sort_by_key(|it| Reverse((it.parsed.last_update(), it.parsed.crl_number().cloned())));
+        (!listed.is_empty()).then(|| Self { listed, by_subject, distrusted: Vec::new() })
+    }
 
-        let mut issuers = HashSet::new();
-        let mut validities = Vec::new();
-        for list in &lists {
-            let is_newest = issuers.insert(list.parsed.issuer().as_raw());
-            if is_newest {
-                validities.extend(list.validity());
+    pub(super) fn listed(&self) -> &[Certificate] {
+        &self.listed
+    }
+
+    /// Until the last anchor, or the last intermediate, ends: a bundle may hold some that have.
+    pub fn validity(&self) -> Option<Validity> {
+        let last_to_end = |are_anchors: bool| {
+            let group = self.listed.iter().filter(|it| self.is_anchor(it) == are_anchors);
+            group.filter_map(|it| certificate::validity_of(it.der())).max_by_key(|it| it.until)
+        };
+        [true, false].into_iter().filter_map(last_to_end).min_by_key(|it| it.until)
+    }
+
+    /// Judges the certificates that a peer has sent, and returns when the first of the chain ends.
+    pub(super) fn verify(
+        &self,
+        leaf: &CertificateDer,
+        sent: &[CertificateDer],
+        rules: Rules,
+    ) -> Result<i64, Refusal> {
+        let leaf = Certificate::parse(leaf).ok_or_else(|| Refusal::unreadable(leaf))?;
+        let sent = sent.iter().take(MAX_SENT).filter_map(|der| Certificate::parse(der));
+        let sent: Vec<_> = sent.collect();
+        let chain = self.chain(&leaf, &sent.iter().collect::<Vec<_>>(), rules)?;
+
+        let may_be_expired = rules.excused.contains(&X509_V_ERR_CERT_HAS_EXPIRED);
+        let dated = chain.iter().skip(may_be_expired.into());
+        let ends = dated.filter_map(|it| certificate::validity_of(it.der())).map(|it| it.until);
+        Ok(ends.min().unwrap_or(i64::MAX))
+    }
+
+    /// The way from `leaf` to an anchor, if it passes.
+    pub(super) fn chain<'a>(
+        &'a self,
+        leaf: &'a Certificate,
+        sent: &[&'a Certificate],
+        rules: Rules,
+    ) -> Result<Vec<&'a Certificate>, Refusal> {
+        let Answer { chain, flaw } = self.ask(leaf, sent, rules);
+        if let Some(flaw) = flaw {
+            let name = rules.name.map(ServerName::to_str);
+            return Err(Refusal::of_flaw(&chain, flaw, name.as_deref()));
+        }
+        for depth in (0..chain.len()).rev() {
+            self.tighten(&chain, depth, rules.peer)?;
+        }
+        Ok(chain)
+    }
+
+    fn ask<'a>(
+        &'a self,
+        leaf: &'a Certificate,
+        sent: &[&'a Certificate],
+        rules: Rules,
+    ) -> Answer<'a> {
+        // aws-lc knows fewer critical extensions than OpenSSL, so those are left to `tighten`.
+        let is_excused = |flaw: Flaw, _| {
+            flaw.code == X509_V_ERR_UNHANDLED_CRITICAL_EXTENSION
+                || (flaw.depth == 0 && rules.excused.contains(&flaw.code))
+        };
+        let listed = self.possible_issuers(leaf, sent);
+        let as_in_nginx = Query {
+            leaf,
+            trusted: &listed,
+            untrusted: sent,
+            may_end_early: false,
+            lists: rules.lists,
+            peer: rules.peer,
+            name: rules.name,
+            now: rules.now,
+            is_excused: &is_excused,
+        };
+        // A peer whose very certificate is an anchor needs no issuer, and so has no list to be on.
+        if self.is_anchor(leaf) && self.named(leaf.subject()).any(|it| it.der() == leaf.der()) {
+            let alone = &[leaf];
+            return Query {
+                trusted: alone,
+                untrusted: &[],
+                may_end_early: true,
+                lists: None,
+                ..as_in_nginx
+            }
+            .ask();
+        }
+        let answer = as_in_nginx.ask();
+        if !answer.flaw.is_some_and(|flaw| refusal::lacks_issuer(flaw.code)) {
+            return answer;
+        }
+
+        // Unlike nginx, ringway lets a chain end at an intermediate whose root is not listed. Only
+        // that root could vouch for a list about it, so it needs none.
+        let (anchors, mut others): (Vec<_>, Vec<_>) =
+            listed.iter().partition(|it| self.is_anchor(it));
+        others.extend(sent);
+        let is_excused = &|flaw: Flaw, length: usize| {
+            is_excused(flaw, length)
+                || (flaw.depth + 1 == length && refusal::is_about_list(flaw.code))
+        };
+        Query {
+            trusted: &anchors,
+            untrusted: &others,
+            may_end_early: true,
+            is_excused,
+            ..as_in_nginx
+        }
+        .ask()
+    }
+
+    /// Holds the certificate at `depth` to the rules of OpenSSL that aws-lc has not applied.
+    fn tighten(&self, chain: &[&Certificate], depth: usize, peer: Peer) -> Result<(), Refusal> {
+        use CertificateError::{BadEncoding, UnhandledCriticalExtension, UnknownIssuer};
+
+        let refuse = |reason: &str, kind| Err(Refusal::new(chain, depth, reason, kind));
+        let certificate = chain[depth];
+        let Ok(parsed) = certificate::parse(certificate.der()) else {
+            return refuse("is damaged", BadEncoding);
+        };
+        if let Some(id) = certificate::unknown_critical_extension(&parsed) {
+            let reason = format!("has the critical extension {id:.80}, which is not supported");
+            return refuse(&reason, UnhandledCriticalExtension);
+        }
+        // aws-lc overlooks the path length of a root.
+        let below = chain[..depth].iter().skip(1).filter(|it| !it.is_self_issued()).count();
+        if certificate.max_path_length().is_some_and(|max| below > max) {
+            return refuse(refusal::TOO_MANY_BELOW, UnknownIssuer);
+        }
+        if !certificate.has_strong_key() {
+            return refuse("has a key that is too short, or of an unsupported kind", BadEncoding);
+        }
+        if self
+            .distrusted
+            .iter()
+            .any(|(der, ruled_out)| *ruled_out == peer && der == certificate.der())
+        {
+            return refuse("is ruled out by its trust settings in the file", UnknownIssuer);
+        }
+        // An anchor is trusted because it is listed, whoever has signed it.
+        if depth + 1 == chain.len() {
+            return Ok(());
+        }
+        if certificate::has_broken_hash(&parsed) {
+            return refuse("is signed with a broken hash, such as SHA-1", BadEncoding);
+        }
+        if certificate.is_self_issued() && !certificate::names_another_key(&parsed) {
+            let reason = "has its issuer's name, and no key identifiers to tell the two apart";
+            return refuse(reason, UnknownIssuer);
+        }
+        Ok(())
+    }
+
+    /// Whether a chain may end at this certificate, if it is listed. One whose issuer is listed too
+    /// is trusted only through that issuer, so that it can be revoked.
+    fn is_anchor(&self, certificate: &Certificate) -> bool {
+        certificate.is_self_issued() || !self.by_subject.contains_key(&certificate.issuer())
+    }
+
+    fn named(&self, subject: NameHash) -> impl Iterator<Item = &Certificate> {
+        self.by_subject.get(&subject).into_iter().flatten().map(|index| &self.listed[*index])
+    }
+
+    /// The listed certificates that could be in this peer's chain. The verifier looks at all that it
+    /// is given, and a file may list thousands of devices.
+    fn possible_issuers(&self, leaf: &Certificate, sent: &[&Certificate]) -> Vec<&Certificate> {
+        let mut wanted: Vec<_> = sent.iter().chain([&leaf]).map(|it| it.issuer()).collect();
+        let mut seen = HashSet::new();
+        let mut found = Vec::new();
+        while let Some(subject) = wanted.pop() {
+            if seen.insert(subject) {
+                found.extend(self.named(subject));
+                wanted.extend(self.named(subject).map(Certificate::issuer));
             }
         }
-        Ok(Self {
-            lists: lists.iter().map(|list| list.der.clone()).collect(),
-            validity: validities.into_iter().min_by_key(|it| it.until),
-        })
+        found
     }
 }

@@ -19,7 +19,7 @@ pub fn pem(bytes: &[u8]) {
     }
     let Ok(pem) = Pem::read(bytes) else { return };
     if let (Ok(roots), Ok(lists)) = (Roots::new(&pem), Revocations::new(&pem)) {
-        ClientCheck::new(roots.into(), Some(&lists)).ok();
+        ClientCheck::new(roots.into(), Some(lists.into()));
     }
 }
 

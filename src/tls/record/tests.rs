@@ -43,7 +43,9 @@ fn pairs() -> Vec<Pair> {
 
         let builder = ClientConfig::builder_with_provider(provider.clone());
         let builder = builder.with_protocol_versions(&versions).unwrap();
-        let config = builder.with_root_certificates(roots.store.clone()).with_no_client_auth();
+        let mut store = rustls::RootCertStore::empty();
+        store.add_parsable_certificates(pem.certificates.clone());
+        let config = builder.with_root_certificates(store).with_no_client_auth();
         let theirs = ClientConnection::new(config.into(), "a.test".try_into().unwrap()).unwrap();
         pairs.push(Pair::new(Handshake::accept(server.clone()), theirs.into()));
 

@@ -2,7 +2,9 @@
 
 mod backends;
 mod certificates;
+mod chains;
 mod clients;
+pub mod forge;
 mod streams;
 pub mod upgrade;
 

@@ -2,6 +2,7 @@
 //! what it needs is missing.
 
 mod browser;
+mod chains;
 mod debian;
 mod faults;
 mod imports;

@@ -47,7 +47,7 @@ pub use store::{RedisUrl, Store};
 pub use tls::BackendTls;
 use tree::Tree;
 pub use udp::Protocol;
-pub use validate::MOST_POINTS;
+pub use validate::MAX_POINTS;
 use value::Off;
 pub use words::{AccessLog, Name};
 

@@ -23,8 +23,8 @@ use super::value::scalar;
 use crate::text::{self, quoted};
 
 /// What `sockaddr_un` holds.
-const LONGEST_PATH: usize = 107;
-const LONGEST_HOST: usize = 253;
+const MAX_PATH_LEN: usize = 107;
+const MAX_HOST_LEN: usize = 253;
 
 /// Something that a socket can bind or connect to.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -125,14 +125,14 @@ impl Endpoint {
 
     fn parse_unix(text: &str) -> Result<Self, String> {
         let fits =
-            |it: &str| (1..=LONGEST_PATH).contains(&it.len()) && !it.contains(text::is_unsafe);
+            |it: &str| (1..=MAX_PATH_LEN).contains(&it.len()) && !it.contains(text::is_unsafe);
         match text.strip_prefix('@') {
             Some(name) if fits(name) => Ok(Self::Abstract(name.into())),
             Some(_) => {
-                Err(format!("an abstract socket's name has 1 to {LONGEST_PATH} printable bytes"))
+                Err(format!("an abstract socket's name has 1 to {MAX_PATH_LEN} printable bytes"))
             }
             None if fits(text) => Ok(Self::Unix(Path::new(text).into())),
-            None => Err(format!("a unix socket's path has 1 to {LONGEST_PATH} printable bytes")),
+            None => Err(format!("a unix socket's path has 1 to {MAX_PATH_LEN} printable bytes")),
         }
     }
 }
@@ -279,7 +279,7 @@ fn is_host_name(name: &str) -> bool {
         (1..=63).contains(&label.len())
             && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
     };
-    name.len() <= LONGEST_HOST && name.split('.').all(is_label)
+    name.len() <= MAX_HOST_LEN && name.split('.').all(is_label)
 }
 
 /// A TLS server name in lower case, or `*.` and a suffix.

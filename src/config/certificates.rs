@@ -21,11 +21,11 @@ use crate::tls::{
 };
 
 /// Of all the files together. A file counts again whenever something new is made of it.
-const MOST_BYTES: usize = 256 << 20;
+const MAX_BYTES: usize = 256 << 20;
 /// Each listener has a table of its certificates' names, which counts too.
 const BYTES_FOR_A_NAME: usize = 128;
 /// The watcher looks at each, again and again.
-const MOST_FILES: usize = 20_000;
+const MAX_FILES: usize = 20_000;
 /// An end draws a warning this long before, or a quarter of a short life before.
 const NOTICE: i64 = 14 * 86_400;
 
@@ -249,8 +249,8 @@ impl Reader<'_> {
     fn pem(&mut self, named: Named, scope: &mut Scope) -> Option<Rc<Pem>> {
         let path = self.path(named);
         if !self.pems.contains_key(&path) {
-            if self.pems.len() == MOST_FILES {
-                let limit = format!("the limit is {MOST_FILES}");
+            if self.pems.len() == MAX_FILES {
+                let limit = format!("the limit is {MAX_FILES}");
                 scope.bad_value(named.at, "there are too many certificate files".into(), limit);
                 return None;
             }
@@ -269,13 +269,13 @@ impl Reader<'_> {
     }
 
     fn count(&mut self, bytes: usize, named: Named, scope: &mut Scope) -> Option<()> {
-        let was_within = self.bytes_used <= MOST_BYTES;
+        let was_within = self.bytes_used <= MAX_BYTES;
         self.bytes_used += bytes;
-        if self.bytes_used <= MOST_BYTES {
+        if self.bytes_used <= MAX_BYTES {
             return Some(());
         }
         if was_within {
-            let limit = format!("the limit is {} MiB, over all their uses", MOST_BYTES >> 20);
+            let limit = format!("the limit is {} MiB, over all their uses", MAX_BYTES >> 20);
             scope.bad_value(named.at, "the certificate files are too large".into(), limit);
         }
         None

@@ -7,7 +7,7 @@ use std::ops::Range;
 use serde::de::value::StrDeserializer;
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Deserializer, Visitor};
 
-use super::problem::MOST_PROBLEMS;
+use super::problem::MAX_PROBLEMS;
 use super::tree::{Kind, Node, Tree};
 use super::{Problem, hints};
 use crate::text::{quoted, suggest};
@@ -22,7 +22,7 @@ const CHECK_STEPS: &str = "steps";
 
 /// Reads a `T`. Each faulty entry is reported and taken out of the tree, and reading starts again.
 pub fn salvage<T: DeserializeOwned>(tree: &mut Tree, problems: &mut Vec<Problem>) -> Option<T> {
-    for _ in 0..2 * MOST_PROBLEMS {
+    for _ in 0..2 * MAX_PROBLEMS {
         let fault = match T::deserialize(Reader(&tree.root)) {
             Ok(value) => return Some(value),
             Err(fault) => fault,

@@ -1,8 +1,8 @@
 //! The warning that `check` gives of an uneven ring, and the search for a mend.
 
-use super::problem::MOST_PROBLEMS;
+use super::problem::MAX_PROBLEMS;
 use super::tree::Tree;
-use super::{Config, MOST_POINTS, Name, Pool, Problem};
+use super::{Config, MAX_POINTS, Name, Pool, Problem};
 use crate::placement::Spread;
 use crate::text::quoted;
 
@@ -14,7 +14,7 @@ const EVEN: f64 = 1.25;
 /// Warns of each pool in which a backend gets far more than its share.
 pub fn warnings(config: &Config, tree: &Tree) -> Vec<Problem> {
     let warnings = config.pools.iter().filter_map(|(name, pool)| warning(name, pool, tree));
-    warnings.take(MOST_PROBLEMS).collect()
+    warnings.take(MAX_PROBLEMS).collect()
 }
 
 fn warning(name: &Name, pool: &Pool, tree: &Tree) -> Option<Problem> {
@@ -33,7 +33,7 @@ fn mend(pool: &Pool) -> String {
     let candidates = [160, 320, 640, 1280, 2560, 5120];
     for virtual_nodes in candidates.into_iter().filter(|more| *more > pool.virtual_nodes()) {
         // The search stops at a ring that is still quick to build.
-        if u64::from(virtual_nodes) * pool.total_weight() > MOST_POINTS / 4 {
+        if u64::from(virtual_nodes) * pool.total_weight() > MAX_POINTS / 4 {
             break;
         }
         if let Some(peak) = peak_to_mean(pool, virtual_nodes)

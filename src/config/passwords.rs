@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 use regex::Regex;
 
 /// No value that is looked at is taken to be longer.
-const LONGEST_VALUE: usize = 4096;
+const MAX_VALUE_LEN: usize = 4096;
 
 static URL_START: LazyLock<Regex> = LazyLock::new(|| {
     let after_key = r#"\b(?:redis|store)["']?: +(?:[!&][!-~]+ +)*["']?(?<value>[!$-Z^-z])"#;
@@ -85,7 +85,7 @@ fn find(text: &str) -> Vec<Range<usize>> {
 
 /// From `start` to where YAML would end the value, or somewhat further.
 fn value_at(text: &str, start: usize) -> &str {
-    let rest = &text[start..text.floor_char_boundary(start + LONGEST_VALUE)];
+    let rest = &text[start..text.floor_char_boundary(start + MAX_VALUE_LEN)];
     let line = rest.split('\n').next().unwrap_or_default();
     let Some(quote) = text[..start].chars().next_back().filter(|it| "\"'".contains(*it)) else {
         return line.split(" #").next().unwrap_or_default();

@@ -10,10 +10,10 @@ use super::{Files, Source, passwords};
 use crate::text::{self, Escaped};
 
 /// More than this many problems are mostly echoes of the first.
-pub const MOST_PROBLEMS: usize = 50;
+pub const MAX_PROBLEMS: usize = 50;
 
 /// A longer line is not shown.
-const LONGEST_LINE: usize = 10_000;
+const MAX_LINE_LEN: usize = 10_000;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Problem {
@@ -75,7 +75,7 @@ impl Problem {
         let level = if self.is_error { Level::ERROR } else { Level::WARNING };
         let message = Escaped(self.message.as_bytes()).to_string();
         // A private key may have been pasted there.
-        if line.len() > LONGEST_LINE || holds_pem(&text[line.clone()]) {
+        if line.len() > MAX_LINE_LEN || holds_pem(&text[line.clone()]) {
             return format!("{}: {}\n", self.severity(), self.one_line(source));
         }
 
@@ -141,7 +141,7 @@ impl Problems {
         problems.sort_by_key(|problem| (!problem.is_error, problem.span.start));
         // An anchor's fault is found again at each of its aliases.
         problems.dedup();
-        problems.truncate(MOST_PROBLEMS);
+        problems.truncate(MAX_PROBLEMS);
         for expansion in source.text().expanded().values {
             problems.iter_mut().for_each(|problem| expansion.conceal(problem));
         }
@@ -161,8 +161,8 @@ impl fmt::Display for Problems {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let shown: Vec<_> = self.problems.iter().map(|p| p.render(&self.source)).collect();
         f.write_str(shown.join("\n").trim_end())?;
-        if self.problems.len() == MOST_PROBLEMS {
-            write!(f, "\n\nstopped after {MOST_PROBLEMS} problems")?;
+        if self.problems.len() == MAX_PROBLEMS {
+            write!(f, "\n\nstopped after {MAX_PROBLEMS} problems")?;
         }
         Ok(())
     }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::value::scalar;
 use crate::text::quoted;
 
-const LONGEST_SPAN: Duration = Duration::from_secs(3650 * 86_400);
-const LARGEST_SIZE: usize = 1 << 20;
+const MAX_SPAN: Duration = Duration::from_secs(3650 * 86_400);
+const MAX_SIZE: usize = 1 << 20;
 
 /// A whole number within limits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,7 +61,7 @@ impl<const MIN_MS: u64> FromStr for Period<MIN_MS> {
             return Err(format!("the duration {shown} has no unit\nwrite `{text}s` or `{text}ms`"));
         }
         match humantime::parse_duration(&text) {
-            Ok(span) if (Duration::from_millis(MIN_MS)..=LONGEST_SPAN).contains(&span) => {
+            Ok(span) if (Duration::from_millis(MIN_MS)..=MAX_SPAN).contains(&span) => {
                 Ok(Self(span))
             }
             Ok(_) => Err(format!("{shown} is out of range\nit must be from {MIN_MS}ms to 3650d")),
@@ -80,7 +80,7 @@ scalar!(Seconds, {"type": "string", "pattern": "^[0-9].*[a-zA-Z]$", "examples": 
 
 impl Seconds {
     /// The kernel takes no more.
-    const MOST: u64 = 32_767;
+    const MAX: u64 = 32_767;
 
     pub fn duration(self) -> Duration {
         Duration::from_secs(self.0.into())
@@ -92,12 +92,9 @@ impl FromStr for Seconds {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let Period(span) = text.parse::<Delay>()?;
-        if span.subsec_nanos() > 0 || !(1..=Self::MOST).contains(&span.as_secs()) {
+        if span.subsec_nanos() > 0 || !(1..=Self::MAX).contains(&span.as_secs()) {
             let shown = quoted(text);
-            return Err(format!(
-                "expected whole seconds from 1s to {}s, found {shown}",
-                Self::MOST
-            ));
+            return Err(format!("expected whole seconds from 1s to {}s, found {shown}", Self::MAX));
         }
         Ok(Self(span.as_secs() as u16))
     }
@@ -125,7 +122,7 @@ impl FromStr for Size {
         };
         let number = digits.parse::<usize>().ok();
         let bytes = number.and_then(|number| number.checked_mul(unit?));
-        bytes.filter(|bytes| (1..=LARGEST_SIZE).contains(bytes)).map(Self).ok_or_else(|| {
+        bytes.filter(|bytes| (1..=MAX_SIZE).contains(bytes)).map(Self).ok_or_else(|| {
             format!("expected a size from 1 to 1MiB, such as `16KiB`, found {}", quoted(text))
         })
     }

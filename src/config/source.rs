@@ -13,7 +13,7 @@ use super::tree::{Environment, Text, Variables};
 use crate::text;
 
 /// Room for 200,000 backends.
-const LARGEST_FILE: u64 = 16 << 20;
+const MAX_FILE_BYTES: u64 = 16 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Source {
@@ -102,10 +102,10 @@ fn read_bounded(path: &Path, accept: Accept) -> io::Result<Vec<u8>> {
     }
     fcntl_setfl(&file, OFlags::empty())?;
     // A buffer that grew would leave copies of a private key behind.
-    let mut bytes = Vec::with_capacity(metadata.len().min(LARGEST_FILE) as usize + 1);
-    file.take(LARGEST_FILE + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > LARGEST_FILE {
-        let limit = LARGEST_FILE >> 20;
+    let mut bytes = Vec::with_capacity(metadata.len().min(MAX_FILE_BYTES) as usize + 1);
+    file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        let limit = MAX_FILE_BYTES >> 20;
         return Err(io::Error::other(format!("it is larger than the limit of {limit} MiB")));
     }
     Ok(bytes)

@@ -17,7 +17,7 @@ pub use environment::{Environment, Variables};
 use expand::Expanded;
 
 use super::Problem;
-use super::problem::MOST_PROBLEMS;
+use super::problem::MAX_PROBLEMS;
 use crate::text::quoted;
 
 #[derive(Debug, Default)]
@@ -228,7 +228,7 @@ impl Node {
 }
 
 fn report(problems: &mut Vec<Problem>, problem: Problem) {
-    if problems.len() < MOST_PROBLEMS {
+    if problems.len() < MAX_PROBLEMS {
         problems.push(problem);
     }
 }

@@ -16,13 +16,13 @@ use super::{Config, Pool, Problem, loops};
 use crate::placement::Algorithm;
 use crate::text::quoted;
 
-const MOST_LISTENERS: usize = 1_000;
+const MAX_LISTENERS: usize = 1_000;
 /// Each is a socket to bind, to hand over and for systemd to hold, which takes it quadratic time.
-const MOST_PORTS_IN_RANGES: usize = 2_048;
-const MOST_POOLS: usize = 10_000;
-const MOST_BACKENDS: usize = 200_000;
+const MAX_PORTS_IN_RANGES: usize = 2_048;
+const MAX_POOLS: usize = 10_000;
+const MAX_BACKENDS: usize = 200_000;
 /// In all pools together: 200 MB.
-pub const MOST_POINTS: u64 = 20_000_000;
+pub const MAX_POINTS: u64 = 20_000_000;
 /// The size of Maglev's table, which counts as so many points.
 const MAGLEV_POINTS: u64 = 65_537;
 
@@ -68,15 +68,15 @@ fn first_limit_passed(config: &Config) -> Option<Limit> {
     let backends = config.pools.values().map(|pool| pool.backends.len()).sum();
     let ports = config.listeners.values().map(|it| it.listen.ports_in_ranges()).sum();
     let limits = [
-        Limit { section: "listeners", noun: "listeners", count: listeners, most: MOST_LISTENERS },
+        Limit { section: "listeners", noun: "listeners", count: listeners, most: MAX_LISTENERS },
         Limit {
             section: "listeners",
             noun: "ports in ranges",
             count: ports,
-            most: MOST_PORTS_IN_RANGES,
+            most: MAX_PORTS_IN_RANGES,
         },
-        Limit { section: "pools", noun: "pools", count: config.pools.len(), most: MOST_POOLS },
-        Limit { section: "pools", noun: "backends", count: backends, most: MOST_BACKENDS },
+        Limit { section: "pools", noun: "pools", count: config.pools.len(), most: MAX_POOLS },
+        Limit { section: "pools", noun: "backends", count: backends, most: MAX_BACKENDS },
     ];
     limits.into_iter().find(|limit| limit.count > limit.most)
 }
@@ -85,10 +85,10 @@ fn total_points(config: &Config, root: &mut Scope) {
     let mut total = 0;
     for (name, pool) in &config.pools {
         total += points(pool);
-        if total > MOST_POINTS {
+        if total > MAX_POINTS {
             root.error(
                 &["pools", name, "virtual_nodes"],
-                format!("the rings would have {total} points; the limit is {MOST_POINTS}"),
+                format!("the rings would have {total} points; the limit is {MAX_POINTS}"),
                 "lower `virtual_nodes` or the weights, or use `algorithm: rendezvous`",
             );
             return;

@@ -12,10 +12,10 @@ use regex::bytes::{Regex, RegexBuilder};
 use super::value::scalar;
 use crate::text::{self, quoted};
 
-const LONGEST_NAME: usize = 255;
-const LONGEST_PATTERN: usize = 1024;
-const LARGEST_COMPILED_PATTERN: usize = 1 << 20;
-const LONGEST_PAYLOAD: usize = 4096;
+const MAX_NAME_LEN: usize = 255;
+const MAX_PATTERN_LEN: usize = 1024;
+const MAX_COMPILED_PATTERN_BYTES: usize = 1 << 20;
+const MAX_PAYLOAD_LEN: usize = 4096;
 
 /// The name of a listener, pool or backend.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -27,8 +27,8 @@ impl FromStr for Name {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if text.trim().is_empty() || text.len() > LONGEST_NAME || text.contains(text::is_unsafe) {
-            let rule = format!("a name has 1 to {LONGEST_NAME} bytes, and no control characters");
+        if text.trim().is_empty() || text.len() > MAX_NAME_LEN || text.contains(text::is_unsafe) {
+            let rule = format!("a name has 1 to {MAX_NAME_LEN} bytes, and no control characters");
             return Err(format!("{} is not a valid name\n{rule}", quoted(text)));
         }
         Ok(Self(text.into()))
@@ -59,7 +59,7 @@ impl fmt::Display for Name {
 #[derive(Clone, Debug)]
 pub struct Pattern(pub Regex);
 
-scalar!(Pattern, {"type": "string", "maxLength": LONGEST_PATTERN});
+scalar!(Pattern, {"type": "string", "maxLength": MAX_PATTERN_LEN});
 
 impl PartialEq for Pattern {
     fn eq(&self, other: &Self) -> bool {
@@ -71,11 +71,11 @@ impl FromStr for Pattern {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if text.len() > LONGEST_PATTERN {
-            return Err(format!("the pattern is longer than the limit of {LONGEST_PATTERN} bytes"));
+        if text.len() > MAX_PATTERN_LEN {
+            return Err(format!("the pattern is longer than the limit of {MAX_PATTERN_LEN} bytes"));
         }
         let mut builder = RegexBuilder::new(text);
-        builder.size_limit(LARGEST_COMPILED_PATTERN);
+        builder.size_limit(MAX_COMPILED_PATTERN_BYTES);
         let pattern = builder.build().map_err(|error| {
             let error = error.to_string();
             let reason = error.lines().last().unwrap_or_default().trim_start_matches("error: ");
@@ -102,8 +102,8 @@ impl FromStr for Literal {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if !(1..=LONGEST_PAYLOAD).contains(&text.len()) {
-            return Err(format!("expected 1 to {LONGEST_PAYLOAD} bytes, found {}", text.len()));
+        if !(1..=MAX_PAYLOAD_LEN).contains(&text.len()) {
+            return Err(format!("expected 1 to {MAX_PAYLOAD_LEN} bytes, found {}", text.len()));
         }
         Ok(Self(text.into()))
     }

@@ -24,7 +24,7 @@ const QUIET: Duration = Duration::from_millis(25);
 /// For changes that give no event: a network file system, or a folder that is moved.
 const POLL: Duration = Duration::from_secs(1);
 /// As many links as the kernel follows.
-const MOST_LINKS: usize = 40;
+const MAX_LINKS: usize = 40;
 
 /// What the watcher's thread has seen.
 #[derive(Default)]
@@ -172,7 +172,7 @@ fn chain(file: &Path) -> Vec<PathBuf> {
     let mut rest = std::path::absolute(file).unwrap_or_else(|_| file.into());
     let mut at = PathBuf::new();
     let mut chain = Vec::new();
-    while chain.len() < MOST_LINKS {
+    while chain.len() < MAX_LINKS {
         let mut parts = rest.components();
         match parts.next() {
             Some(Component::ParentDir) => {

@@ -129,7 +129,7 @@ pub fn comparison(name: &str, pool: &config::Pool) -> String {
         let sizes = if algorithm.is_ring() { &sizes[..] } else { &[0] };
         for &points in sizes {
             let is_now = algorithm == pool.algorithm && [0, pool.virtual_nodes()].contains(&points);
-            if u64::from(points) * pool.total_weight() > config::MOST_POINTS {
+            if u64::from(points) * pool.total_weight() > config::MAX_POINTS {
                 continue;
             }
             let Some(layout) = pool.layout_as(algorithm, points) else { continue };

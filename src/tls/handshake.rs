@@ -18,7 +18,7 @@ use super::server::Server;
 use super::suite::{Cipher, Suite, Version};
 
 /// Of a record's body, in either version.
-const LONGEST_RECORD: usize = (1 << 14) + 2048;
+const MAX_RECORD_LEN: usize = (1 << 14) + 2048;
 
 pub struct Handshake {
     /// `None` at the client's end.
@@ -239,7 +239,7 @@ fn next_record(bytes: &[u8]) -> Result<Option<&[u8]>, HandshakeError> {
     match *bytes {
         [] | [20..=23] => Ok(None),
         [20..=23, 3, _, high, low, ..] => match usize::from(u16::from_be_bytes([high, low])) {
-            length @ ..=LONGEST_RECORD => Ok(bytes.get(..HEADER + length)),
+            length @ ..=MAX_RECORD_LEN => Ok(bytes.get(..HEADER + length)),
             _ => Err(HandshakeError::NotTls),
         },
         [20..=23, 3, ..] => Ok(None),

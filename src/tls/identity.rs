@@ -11,7 +11,7 @@ use super::pem::{Pem, Unusable};
 use crate::clock::unix_seconds;
 
 /// More than any real chain has.
-const MOST_IN_A_FILE: usize = 32;
+const MAX_PER_FILE: usize = 32;
 
 pub struct Identity {
     pub(super) key: Arc<CertifiedKey>,
@@ -41,7 +41,7 @@ impl Pem {
             return Err(Unusable::new("holds no private key", mend));
         }
         let mut keys = Vec::new();
-        for key in self.keys.iter().take(MOST_IN_A_FILE) {
+        for key in self.keys.iter().take(MAX_PER_FILE) {
             let mend = "use RSA of 2,048 to 8,192 bits, P-256, P-384, P-521 or Ed25519";
             let loaded = PROVIDER.key_provider.load_private_key(key.clone_key());
             keys.push(loaded.map_err(|_| Unusable::new("holds a key that cannot be used", mend))?);
@@ -56,8 +56,8 @@ impl Identity {
         if pem.certificates.is_empty() {
             return Err(Pem::no_certificate());
         }
-        if pem.certificates.len() > MOST_IN_A_FILE {
-            let reason = format!("holds more than {MOST_IN_A_FILE} certificates");
+        if pem.certificates.len() > MAX_PER_FILE {
+            let reason = format!("holds more than {MAX_PER_FILE} certificates");
             return Err(Unusable::new(reason, "keep one, and the chain that leads to its root"));
         }
         let parsed: Vec<_> =

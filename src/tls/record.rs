@@ -19,7 +19,7 @@ use crate::text::base64;
 
 /// The type, the version and the length (5.1).
 pub const HEADER: usize = 5;
-const LARGEST_PLAIN_TEXT: usize = 1 << 14;
+const MAX_PLAIN_TEXT: usize = 1 << 14;
 const TAG: usize = 16;
 /// The part of its nonce that a record carries, with AES in TLS 1.2 (RFC 5288, 3).
 const EXPLICIT_NONCE: usize = 8;
@@ -36,7 +36,7 @@ const UPDATE_REQUESTED: u8 = 1;
 /// The type and the length of a handshake message (4).
 const MESSAGE_HEADER: usize = 4;
 /// A ticket and its extensions have up to 64 KiB each (4.6.1).
-const LONGEST_MESSAGE: usize = (1 << 17) + 512;
+const MAX_MESSAGE_LEN: usize = (1 << 17) + 512;
 
 const WARNING: u8 = 1;
 const FATAL: u8 = 2;
@@ -45,12 +45,12 @@ const USER_CANCELED: u8 = 90;
 
 /// What one AES-GCM key may seal, in blocks: 2^24 records of the full size, where 5.5 allows
 /// 2^24.5. It is the blocks that wear a key out, so small records last longer.
-const MOST_BLOCKS: u64 = 1 << 34;
+const MAX_BLOCKS: u64 = 1 << 34;
 /// Records in a row that hold no data, as other TLS libraries allow. A pause ends the row.
-const MOST_WITHOUT_DATA: u8 = 32;
+const MAX_WITHOUT_DATA: u8 = 32;
 const PAUSE: Duration = Duration::from_secs(1);
 /// Records opened in one call. Many tiny ones cost far more than their bytes.
-const MOST_AT_ONCE: usize = 256;
+const MAX_RECORDS_AT_ONCE: usize = 256;
 
 /// Which end of the connection this is.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -133,9 +133,9 @@ impl Session {
     /// Adds `plain` to `wire`, as records.
     pub fn seal(&mut self, plain: &[u8], wire: &mut Vec<u8>) -> Result<(), Fault> {
         let mut key = None;
-        for fragment in plain.chunks(LARGEST_PLAIN_TEXT) {
+        for fragment in plain.chunks(MAX_PLAIN_TEXT) {
             let is_worn = self.suite.cipher != Cipher::Chacha20Poly1305
-                && self.blocks_sealed + blocks(fragment) > MOST_BLOCKS;
+                && self.blocks_sealed + blocks(fragment) > MAX_BLOCKS;
             match self.suite.version {
                 Version::Tls12 if is_worn => return Err(self.fail(Fault::KeysUsedUp)),
                 // 4.6.3: the answer is due before the next data, and one answers any number.
@@ -213,7 +213,7 @@ impl Session {
     pub fn open(&mut self, mut wire: &[u8], plain: &mut [u8], now: Time) -> usize {
         let mut key = None;
         let mut length = 0;
-        for _ in 0..MOST_AT_ONCE {
+        for _ in 0..MAX_RECORDS_AT_ONCE {
             if self.reading != Reading::Open {
                 break;
             }
@@ -332,7 +332,7 @@ impl Session {
             let longest = match (self.suite.version, self.role, kind) {
                 (Version::Tls13, _, KEY_UPDATE) => 1,
                 // 4.6.1: a client may leave a ticket unused.
-                (Version::Tls13, Role::Client, NEW_SESSION_TICKET) => LONGEST_MESSAGE,
+                (Version::Tls13, Role::Client, NEW_SESSION_TICKET) => MAX_MESSAGE_LEN,
                 // RFC 5246, 7.4.1.1: a client that will not renegotiate may ignore the request.
                 (Version::Tls12, Role::Client, HELLO_REQUEST) => 0,
                 _ => return Err(Fault::Unexpected),
@@ -365,7 +365,7 @@ impl Session {
         let is_new_row = now - self.last_without_data >= PAUSE;
         self.without_data = if is_new_row { 1 } else { self.without_data.saturating_add(1) };
         self.last_without_data = now;
-        if self.without_data > MOST_WITHOUT_DATA { Err(Fault::NoData) } else { Ok(()) }
+        if self.without_data > MAX_WITHOUT_DATA { Err(Fault::NoData) } else { Ok(()) }
     }
 }
 
@@ -383,10 +383,10 @@ impl Suite {
         let length = usize::from(u16::from_be_bytes([high, low]));
         // 5.2 and 5.4; RFC 5246, 6.2.1. These ciphers add the same to every record.
         let (is_in_place, longest) = match self.version {
-            Version::Tls13 => (kind == APPLICATION_DATA, LARGEST_PLAIN_TEXT + 1 + TAG),
+            Version::Tls13 => (kind == APPLICATION_DATA, MAX_PLAIN_TEXT + 1 + TAG),
             Version::Tls12 => (
                 matches!(kind, ALERT | HANDSHAKE | APPLICATION_DATA),
-                self.explicit_nonce() + LARGEST_PLAIN_TEXT + TAG,
+                self.explicit_nonce() + MAX_PLAIN_TEXT + TAG,
             ),
         };
         match (is_in_place, length <= longest) {

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use crate::config::value::scalar;
 use crate::text;
 
-const LONGEST_IDENTIFIER: usize = 128;
+const MAX_IDENTIFIER_LEN: usize = 128;
 
 /// Logs in to MySQL or MariaDB with no password, and quits.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -37,15 +37,15 @@ fn maintenance_database() -> Identifier {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Identifier(pub String);
 
-scalar!(Identifier, {"type": "string", "minLength": 1, "maxLength": LONGEST_IDENTIFIER});
+scalar!(Identifier, {"type": "string", "minLength": 1, "maxLength": MAX_IDENTIFIER_LEN});
 
 impl FromStr for Identifier {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if !(1..=LONGEST_IDENTIFIER).contains(&text.len()) || text.contains(text::is_unsafe) {
+        if !(1..=MAX_IDENTIFIER_LEN).contains(&text.len()) || text.contains(text::is_unsafe) {
             return Err(format!(
-                "expected 1 to {LONGEST_IDENTIFIER} bytes, and no control characters"
+                "expected 1 to {MAX_IDENTIFIER_LEN} bytes, and no control characters"
             ));
         }
         Ok(Self(text.into()))

@@ -9,7 +9,7 @@ use crate::config::value::scalar;
 use crate::preread::tls_hello::Hello;
 use crate::text::{self, quoted};
 
-const LONGEST_PROTOCOL: usize = 255;
+const MAX_PROTOCOL_LEN: usize = 255;
 
 /// The name of a protocol in ALPN, such as `h2`. Letter case matters.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,8 +21,8 @@ impl FromStr for Alpn {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if !(1..=LONGEST_PROTOCOL).contains(&text.len()) || text.contains(text::is_unsafe) {
-            let rule = format!("write one like `h2`, in 1 to {LONGEST_PROTOCOL} printable bytes");
+        if !(1..=MAX_PROTOCOL_LEN).contains(&text.len()) || text.contains(text::is_unsafe) {
+            let rule = format!("write one like `h2`, in 1 to {MAX_PROTOCOL_LEN} printable bytes");
             return Err(format!("{} is not a protocol's name\n{rule}", quoted(text)));
         }
         Ok(Self(text.into()))

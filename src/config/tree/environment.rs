@@ -8,7 +8,7 @@ use crate::text::quoted;
 /// The settings of a health check that are said to a backend or by it, and may hold a password.
 const SECRET_KEYS: [&str; 5] = ["send", "expect", "http", "path", "body"];
 /// A note lists no more names than this.
-const MOST_LISTED: usize = 8;
+const MAX_LISTED: usize = 8;
 
 /// Values by name; `None` for a variable that is not set.
 pub type Variables = BTreeMap<String, Option<String>>;
@@ -105,9 +105,9 @@ impl Environment {
 }
 
 fn listed(names: &BTreeSet<&String>) -> Option<String> {
-    let mut shown: Vec<_> = names.iter().take(MOST_LISTED).map(|name| quoted(name)).collect();
-    if names.len() > MOST_LISTED {
-        shown.push(format!("{} more", names.len() - MOST_LISTED));
+    let mut shown: Vec<_> = names.iter().take(MAX_LISTED).map(|name| quoted(name)).collect();
+    if names.len() > MAX_LISTED {
+        shown.push(format!("{} more", names.len() - MAX_LISTED));
     }
     (!shown.is_empty()).then(|| shown.join(", "))
 }

@@ -14,11 +14,11 @@ use super::{Kind, Node, report};
 use crate::config::Problem;
 use crate::text::quoted;
 
-const LONGEST_VALUE: usize = 64 << 10;
+const MAX_VALUE_LEN: usize = 64 << 10;
 /// For all that variables bring, counting each use.
-const MOST_TEXT: usize = 16 << 20;
+const MAX_TEXT_BYTES: usize = 16 << 20;
 /// Few, so that they leave room for errors.
-const MOST_WARNINGS: usize = 10;
+const MAX_WARNINGS: usize = 10;
 
 /// What the environment has put into a tree.
 #[derive(Default)]
@@ -31,7 +31,7 @@ pub fn tree(root: &mut Node, environment: &Environment, problems: &mut Vec<Probl
     let mut expander = Expander {
         environment,
         found: HashMap::new(),
-        room: MOST_TEXT,
+        room: MAX_TEXT_BYTES,
         expanded: Expanded::default(),
         errors: problems,
         warnings: Vec::new(),
@@ -172,7 +172,7 @@ impl Expander<'_> {
 
     fn spend(&mut self, bytes: usize, tagged: &Tagged) -> Result<(), Problem> {
         self.room = self.room.checked_sub(bytes).ok_or_else(|| {
-            let limit = MOST_TEXT >> 20;
+            let limit = MAX_TEXT_BYTES >> 20;
             tagged.error(format!("the file's variables pass the limit of {limit} MiB in all"))
         })?;
         Ok(())
@@ -181,15 +181,15 @@ impl Expander<'_> {
     fn warn(&mut self, span: &Range<usize>, message: &str, help: &str) {
         let warning = Problem::warning(span.clone(), message).help(help);
         // An anchor is met again at each of its aliases.
-        if self.warnings.len() < MOST_WARNINGS && !self.warnings.contains(&warning) {
+        if self.warnings.len() < MAX_WARNINGS && !self.warnings.contains(&warning) {
             self.warnings.push(warning);
         }
     }
 }
 
 fn append(value: &mut String, text: &str, tagged: &Tagged) -> Result<(), Problem> {
-    if value.len() + text.len() > LONGEST_VALUE {
-        let limit = LONGEST_VALUE >> 10;
+    if value.len() + text.len() > MAX_VALUE_LEN {
+        let limit = MAX_VALUE_LEN >> 10;
         return Err(tagged.error(format!("the value expands past the limit of {limit} KiB")));
     }
     value.push_str(text);

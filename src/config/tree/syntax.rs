@@ -9,8 +9,8 @@ use crate::config::problem::line_around;
 
 pub const DEEPEST: usize = 32;
 /// Far above [`DEEPEST`], because the count that it limits is rough.
-const MOST_OPEN_BRACKETS: usize = 200;
-const MOST_DOCUMENTS: usize = 100;
+const MAX_OPEN_BRACKETS: usize = 200;
+const MAX_DOCUMENTS: usize = 100;
 
 pub fn too_deep() -> String {
     format!("values are nested deeper than the limit of {DEEPEST}")
@@ -37,10 +37,10 @@ pub fn screen(text: &str) -> Result<(), Problem> {
             "---" => documents += 1,
             _ => {}
         }
-        if open > MOST_OPEN_BRACKETS {
+        if open > MAX_OPEN_BRACKETS {
             return Err(Problem::error(token.range(), too_deep()));
         }
-        if documents > MOST_DOCUMENTS {
+        if documents > MAX_DOCUMENTS {
             return Err(Problem::error(token.range(), "the file has more than one document"));
         }
     }

@@ -17,8 +17,8 @@ use crate::config::Problem;
 use crate::text::quoted;
 
 /// These count what aliases expand to.
-const MOST_NODES: usize = 3_000_000;
-const MOST_TEXT: usize = 64 << 20;
+const MAX_NODES: usize = 3_000_000;
+const MAX_TEXT_BYTES: usize = 64 << 20;
 
 pub fn document(text: &str) -> Result<Node, Problem> {
     syntax::screen(text)?;
@@ -72,10 +72,10 @@ impl<'text> Walk<'_, 'text> {
 
     fn node<E: de::Error>(self, span: Range<usize>, kind: Kind) -> Result<Node, E> {
         self.progress.nodes += 1;
-        if self.progress.nodes > MOST_NODES || self.progress.bytes > MOST_TEXT {
-            let mebibytes = MOST_TEXT >> 20;
+        if self.progress.nodes > MAX_NODES || self.progress.bytes > MAX_TEXT_BYTES {
+            let mebibytes = MAX_TEXT_BYTES >> 20;
             return Err(E::custom(format_args!(
-                "with its aliases expanded, the file passes the limit of {MOST_NODES} values \
+                "with its aliases expanded, the file passes the limit of {MAX_NODES} values \
                  or {mebibytes} MiB"
             )));
         }

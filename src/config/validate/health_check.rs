@@ -5,7 +5,7 @@ use crate::config::words::Literal;
 use crate::config::{Backend, HealthCheck, Pool, Protocol, Step};
 use crate::text::quoted;
 
-const MOST_STEPS: usize = 16;
+const MAX_STEPS: usize = 16;
 
 /// A well-known port whose server takes it ill when a client hangs up without a word.
 struct TouchyPort {
@@ -77,11 +77,11 @@ fn steps(steps: &[Step], scope: &mut Scope) {
     let example = r#"write a step like `{send: "PING\r\n", expect: "+PONG"}`"#;
     if steps.is_empty() {
         scope.missing("steps", "there is no step".into(), example);
-    } else if steps.len() > MOST_STEPS {
+    } else if steps.len() > MAX_STEPS {
         let message = format!("there are {} steps", steps.len());
-        scope.error(&["steps"], message, format!("the limit is {MOST_STEPS}"));
+        scope.error(&["steps"], message, format!("the limit is {MAX_STEPS}"));
     }
-    for (index, step) in steps.iter().enumerate().take(MOST_STEPS) {
+    for (index, step) in steps.iter().enumerate().take(MAX_STEPS) {
         let index = index.to_string();
         let scope = &mut scope.enter(&["steps", &index]);
         if step.send.is_none() && step.expect.is_none() {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::config::Problem;
 use crate::config::deserialize::is_off;
-use crate::config::problem::MOST_PROBLEMS;
+use crate::config::problem::MAX_PROBLEMS;
 use crate::config::tree::Tree;
 
 /// Collects the problems under one path of the tree.
@@ -23,7 +23,7 @@ impl<'a> Scope<'a> {
 impl Scope<'_> {
     /// Whether another problem would be shown.
     pub fn has_room(&self) -> bool {
-        self.problems.len() < MOST_PROBLEMS
+        self.problems.len() < MAX_PROBLEMS
     }
 
     /// Whether a faulty entry was taken out of this section at the top of the file.
@@ -67,7 +67,7 @@ impl Scope<'_> {
     }
 
     pub fn warn(&mut self, path: &[&str], message: impl Into<String>, help: &str) {
-        if self.problems.len() < MOST_PROBLEMS / 2 {
+        if self.problems.len() < MAX_PROBLEMS / 2 {
             self.report(|scope| Problem::warning(scope.key(path), message).help(help));
         }
     }

@@ -224,9 +224,9 @@ fn padding_is_taken_off_as_rustls_takes_it_off() {
         let mut forger = pair.forger();
         for _ in 0..50 {
             let mut data = random_bytes(random);
-            data.truncate(LARGEST_PLAIN_TEXT - 1);
+            data.truncate(MAX_PLAIN_TEXT - 1);
             let mut padded = [&data[..], &[APPLICATION_DATA]].concat();
-            padded.resize(random.usize(padded.len()..=LARGEST_PLAIN_TEXT), 0);
+            padded.resize(random.usize(padded.len()..=MAX_PLAIN_TEXT), 0);
             assert!(
                 open_in_pieces(&mut pair.ours, &forge(&mut forger, 0, &padded), random) == data
             );
@@ -258,7 +258,7 @@ fn what_the_rfcs_forbid_is_refused_and_what_they_allow_is_not() {
     let update: &[u8] = &[KEY_UPDATE, 0, 0, 1, 0];
     let ticket: &[u8] = &[NEW_SESSION_TICKET, 0, 0, 2, 7, 7];
     let always: [Case; 9] = [
-        (&[(APPLICATION_DATA, &[1; LARGEST_PLAIN_TEXT + 1])], Failed(TooLong)),
+        (&[(APPLICATION_DATA, &[1; MAX_PLAIN_TEXT + 1])], Failed(TooLong)),
         (&[(APPLICATION_DATA, b"")], Open),
         (&[(HANDSHAKE, b"")], Failed(Unexpected)),
         (&[(20, &[1])], Failed(Unexpected)),
@@ -312,10 +312,10 @@ fn records_without_data_are_bounded_in_a_row_which_data_or_a_pause_ends() {
             ours.reading()
         };
         let now = Time::default() + PAUSE;
-        for (length, now) in [(MOST_WITHOUT_DATA, now), (0, now), (MOST_WITHOUT_DATA, now)] {
+        for (length, now) in [(MAX_WITHOUT_DATA, now), (0, now), (MAX_WITHOUT_DATA, now)] {
             assert_eq!(row(&mut forger, length, now), Reading::Open);
         }
-        assert_eq!(row(&mut forger, MOST_WITHOUT_DATA, now + PAUSE), Reading::Open);
+        assert_eq!(row(&mut forger, MAX_WITHOUT_DATA, now + PAUSE), Reading::Open);
         assert_eq!(row(&mut forger, 1, now + PAUSE), Reading::Failed(Fault::NoData));
     }
 }
@@ -324,7 +324,7 @@ fn records_without_data_are_bounded_in_a_row_which_data_or_a_pause_ends() {
 fn a_worn_key_is_replaced_or_else_seals_no_more() {
     for Pair { mut ours, mut theirs } in pairs() {
         let key = ours.send.key.0;
-        ours.blocks_sealed = MOST_BLOCKS - blocks(b"last");
+        ours.blocks_sealed = MAX_BLOCKS - blocks(b"last");
         assert_eq!(read_by(&mut theirs, &seal(&mut ours, b"last")).unwrap(), b"last");
         assert_eq!(ours.send.key.0, key);
 

@@ -125,16 +125,15 @@ pub fn has_broken_hash(certificate: &X509Certificate) -> bool {
         "1.2.840.10045.4.3.1",
         "1.3.101.112",
     ];
-    /// The family of SHA-2 and SHA-3.
-    const STRONG_HASHES: &str = "2.16.840.1.101.3.4.2.";
+    /// Under this identifier stand NIST's newer algorithms: SHA-2, SHA-3 and ML-DSA.
+    const STRONG_FAMILY: &str = "2.16.840.1.101.3.4.";
 
     let algorithm = &certificate.signature_algorithm;
-    match SignatureAlgorithm::try_from(algorithm) {
-        Ok(SignatureAlgorithm::RSASSA_PSS(choices)) => {
-            !choices.hash_algorithm_oid().to_id_string().starts_with(STRONG_HASHES)
-        }
-        _ => !STRONG.contains(&&*algorithm.algorithm.to_id_string()),
-    }
+    let id = match SignatureAlgorithm::try_from(algorithm) {
+        Ok(SignatureAlgorithm::RSASSA_PSS(choices)) => choices.hash_algorithm_oid().to_id_string(),
+        _ => algorithm.algorithm.to_id_string(),
+    };
+    !id.starts_with(STRONG_FAMILY) && !STRONG.contains(&&*id)
 }
 
 /// The identifier of a critical extension that OpenSSL would not know what to do with.

@@ -2,11 +2,13 @@
 //! is a [`Session`]: plain data that seals and opens each `record`. That is what keeps an idle
 //! connection small, and lets an upgrade hand it over.
 
+mod adapted;
 mod certificate;
 mod client;
 mod client_check;
 mod fault;
 mod handshake;
+mod hello;
 mod identity;
 mod keys;
 mod notes;

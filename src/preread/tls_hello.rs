@@ -9,8 +9,8 @@ use super::{Bookmark, Scan};
 const HANDSHAKE_RECORD: u8 = 22;
 const MAJOR_VERSION: u8 = 3;
 const CLIENT_HELLO: u8 = 1;
-const SERVER_NAME: [u8; 2] = [0, 0];
-const ALPN: [u8; 2] = [0, 16];
+const SERVER_NAME: u16 = 0;
+const ALPN: u16 = 16;
 const HOST_NAME: u8 = 0;
 /// A message begins with its type, and three bytes of length.
 const MESSAGE_HEADER: usize = 4;
@@ -74,11 +74,16 @@ fn read_hello(mut records: Reader) -> Option<Hello> {
     while let Some(Reader(fragment)) = records.record() {
         message.extend_from_slice(fragment);
     }
-    let hello = Reader(message.get(1..)?).vector(3)?;
-    extensions(hello).map(read_extensions)
+    extensions(&message)?;
+    let content = |kind| extension(&message, kind).map(|(_, content)| content);
+    Some(Hello {
+        server_name: content(SERVER_NAME).and_then(server_name),
+        protocols: content(ALPN).and_then(protocols).unwrap_or_default(),
+    })
 }
 
-fn extensions(mut hello: Reader) -> Option<Reader> {
+fn extensions(message: &[u8]) -> Option<Reader<'_>> {
+    let mut hello = Reader(message.get(1..)?).vector(3)?;
     hello.take(2 + 32)?; // version and random
     hello.vector(1)?; // session id
     hello.vector(2)?; // cipher suites
@@ -86,25 +91,20 @@ fn extensions(mut hello: Reader) -> Option<Reader> {
     hello.vector(2)
 }
 
-fn read_extensions(extensions: Reader) -> Hello {
-    Hello {
-        server_name: find(extensions, SERVER_NAME).and_then(server_name),
-        protocols: find(extensions, ALPN).and_then(protocols).unwrap_or_default(),
-    }
-}
-
-/// The list that an extension holds.
-fn find(mut extensions: Reader, wanted: [u8; 2]) -> Option<Reader> {
+/// Finds an extension in a whole hello, and returns where it starts and what it holds.
+pub fn extension(message: &[u8], wanted: u16) -> Option<(usize, &[u8])> {
+    let mut extensions = extensions(message)?;
     loop {
         let kind = extensions.take(2)?;
-        let mut body = extensions.vector(2)?;
-        if kind == wanted {
-            return body.vector(2);
+        let Reader(content) = extensions.vector(2)?;
+        if kind == wanted.to_be_bytes() {
+            return Some((kind.as_ptr().addr() - message.as_ptr().addr(), content));
         }
     }
 }
 
-fn protocols(mut list: Reader) -> Option<Vec<Vec<u8>>> {
+fn protocols(extension: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let mut list = Reader(extension).vector(2)?;
     let mut protocols = Vec::new();
     while !list.0.is_empty() {
         let Reader(protocol) = list.vector(1).filter(|protocol| !protocol.0.is_empty())?;
@@ -113,13 +113,20 @@ fn protocols(mut list: Reader) -> Option<Vec<Vec<u8>>> {
     Some(protocols)
 }
 
-fn server_name(mut names: Reader) -> Option<String> {
+/// The name in that extension, whatever its bytes are.
+pub fn raw_server_name(extension: &[u8]) -> Option<&[u8]> {
+    let mut names = Reader(extension).vector(2)?;
     let kind = names.take(1)?;
     let Reader(name) = names.vector(2)?;
+    (kind == [HOST_NAME]).then_some(name)
+}
+
+/// The name in that extension, as [`Hello`] has it.
+pub fn server_name(extension: &[u8]) -> Option<String> {
+    let name = raw_server_name(extension)?;
     let name = name.strip_suffix(b".").unwrap_or(name);
-    let is_valid = kind == [HOST_NAME]
-        && (1..=MAX_NAME_LEN).contains(&name.len())
-        && name.iter().all(u8::is_ascii_graphic);
+    let is_valid =
+        (1..=MAX_NAME_LEN).contains(&name.len()) && name.iter().all(u8::is_ascii_graphic);
     is_valid.then(|| String::from_utf8_lossy(name).to_ascii_lowercase())
 }
 

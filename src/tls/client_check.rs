@@ -80,7 +80,9 @@ impl ClientCertVerifier for ClientCheck {
         leaf: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        signature::verify_tls12(message, leaf, signed)
+        // In TLS 1.2 a client signs the handshake's messages themselves, and not their hash.
+        let restored = notes::as_sent(message).map(|parts| parts.concat());
+        signature::verify_tls12(restored.as_deref().unwrap_or(message), leaf, signed)
     }
 
     fn verify_tls13_signature(

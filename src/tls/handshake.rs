@@ -1,17 +1,19 @@
 //! A handshake, by rustls, and the keys that it ends with.
 
+use std::num::NonZeroU16;
 use std::sync::Arc;
 
 use rustls::server::Acceptor;
 use rustls::{
     AlertDescription, CertificateError, Connection, ConnectionTrafficSecrets, HandshakeKind,
-    ProtocolVersion,
+    PeerMisbehaved, ProtocolVersion,
 };
 use serde::{Deserialize, Serialize};
 
+use super::hello::{self, Hello};
 use super::keys::Keys;
 use super::notes::{self, Notes};
-use super::record::{HEADER, Role, Session};
+use super::record::{HANDSHAKE, HEADER, Role, Session};
 use super::refusal::Refusal;
 use super::secret::Secret;
 use super::server::Server;
@@ -24,6 +26,9 @@ pub struct Handshake {
     /// `None` at the client's end.
     server: Option<Arc<Server>>,
     stage: Stage,
+    /// As much of the client's hello as has come.
+    hello: Hello,
+    server_name: Option<String>,
     notes: Notes,
     unsent: Vec<u8>,
 }
@@ -86,21 +91,20 @@ impl HandshakeError {
 
 impl Handshake {
     pub fn accept(server: Arc<Server>) -> Self {
-        Self {
-            server: Some(server),
-            stage: Stage::Unbegun,
-            notes: Notes::default(),
-            unsent: Vec::new(),
-        }
+        Self::new(Some(server), Stage::Unbegun)
     }
 
     /// `proxy_header` is sent before the hello, as it is.
     pub(super) fn connect(connection: Connection, proxy_header: Vec<u8>) -> Self {
-        let stage = Stage::Going(Box::new(connection));
-        let mut handshake =
-            Self { server: None, stage, notes: Notes::default(), unsent: proxy_header };
+        let mut handshake = Self::new(None, Stage::Going(Box::new(connection)));
+        handshake.unsent = proxy_header;
         handshake.gather_unsent();
         handshake
+    }
+
+    fn new(server: Option<Arc<Server>>, stage: Stage) -> Self {
+        let (hello, notes) = Default::default();
+        Self { server, stage, hello, server_name: None, notes, unsent: Vec::new() }
     }
 
     pub fn has_begun(&self) -> bool {
@@ -118,11 +122,7 @@ impl Handshake {
 
     /// What the peer is waiting for, or the alert after a failure.
     pub fn unsent(&self) -> &[u8] {
-        // A TLS 1.3 server's last record is a ticket, and goes with its first data. A client that
-        // only writes would leave it unread, and its close would become a reset that loses bytes.
-        let is_tls13 = matches!(&self.stage, Stage::Going(it) if version_of(it) == Version::Tls13);
-        let is_ticket = self.server.is_some() && is_tls13 && self.has_keys();
-        if is_ticket { &[] } else { &self.unsent }
+        &self.unsent
     }
 
     pub fn mark_sent(&mut self, count: usize) {
@@ -149,10 +149,39 @@ impl Handshake {
         Ok(taken)
     }
 
-    fn take_record(&mut self, mut record: &[u8]) -> Result<(), HandshakeError> {
+    fn take_record(&mut self, record: &[u8]) -> Result<(), HandshakeError> {
         if !self.has_begun() {
             self.stage = Stage::Hello(Box::default());
         }
+        let (header, content) = record.split_at(HEADER);
+        if header[0] == HANDSHAKE && !content.is_empty() && self.awaits_hello() {
+            self.hello.add(content).map_or(Ok(()), |hello| self.take_hello(hello))
+        } else if self.hello.is_empty() {
+            self.pass_to_rustls(record)
+        } else {
+            Err(rustls::Error::from(PeerMisbehaved::MessageInterleavedWithHandshakeMessage).into())
+        }
+    }
+
+    /// A client that is asked to try another key exchange sends a second hello.
+    fn awaits_hello(&self) -> bool {
+        let was_retried = Some(HandshakeKind::FullWithHelloRetryRequest);
+        match &self.stage {
+            Stage::Going(it) => self.server.is_some() && it.handshake_kind() == was_retried,
+            _ => true,
+        }
+    }
+
+    fn take_hello(&mut self, mut hello: Hello) -> Result<(), HandshakeError> {
+        if matches!(self.stage, Stage::Hello(_)) {
+            self.server_name = hello.server_name();
+            self.notes.max_record = hello.max_record();
+        }
+        self.notes.hidden_name = hello.hide_odd_name();
+        hello.into_records().iter().try_for_each(|record| self.pass_to_rustls(record))
+    }
+
+    fn pass_to_rustls(&mut self, mut record: &[u8]) -> Result<(), HandshakeError> {
         while !record.is_empty() {
             let read = match &mut self.stage {
                 Stage::Unbegun => Ok(0),
@@ -165,8 +194,9 @@ impl Handshake {
                 Err(_) => return Err(rustls::Error::PeerSentOversizedRecord.into()),
             }
         }
+        let max_record = self.notes.max_record;
         notes::CURRENT.set(std::mem::take(&mut self.notes));
-        let result = self.process().and_then(|()| self.verify_resumed_client());
+        let result = self.process(max_record).and_then(|()| self.verify_resumed_client());
         self.notes = notes::CURRENT.take();
         match self.notes.refusal.take() {
             Some(refusal) => Err(HandshakeError::Certificate(refusal)),
@@ -186,10 +216,10 @@ impl Handshake {
         }
     }
 
-    fn process(&mut self) -> Result<(), rustls::Error> {
+    fn process(&mut self, max_record: Option<NonZeroU16>) -> Result<(), rustls::Error> {
         if let (Stage::Hello(acceptor), Some(server)) = (&mut self.stage, &self.server) {
             let answer = |hello: rustls::server::Accepted| {
-                let config = server.config_for(&hello.client_hello());
+                let config = server.config_for(&hello.client_hello(), max_record);
                 hello.into_connection(config)
             };
             match acceptor.accept().and_then(|hello| hello.map(answer).transpose()) {
@@ -208,16 +238,20 @@ impl Handshake {
     }
 
     fn gather_unsent(&mut self) {
-        if let Stage::Going(connection) = &mut self.stage {
-            while connection.wants_write() && connection.write_tls(&mut self.unsent).is_ok() {}
-        }
+        let Stage::Going(connection) = &mut self.stage else { return };
+        let mut flight = Vec::new();
+        while connection.wants_write() && connection.write_tls(&mut flight).is_ok() {}
+        self.unsent.extend(match self.notes.max_record {
+            Some(max) => hello::cut_between_messages(&flight, max.get().into()),
+            None => flight,
+        });
     }
 
     /// `rest` is what has come from the peer and was not taken.
     pub fn finish(self, rest: &[u8]) -> Result<(Box<Session>, Agreed), HandshakeError> {
         let Stage::Going(connection) = self.stage else { return Err(HandshakeError::NoKeys) };
-        let agreed = agreed(&connection);
-        let Notes { client_secret, server_secret, .. } = self.notes;
+        let agreed = agreed(&connection, self.server_name);
+        let Notes { client_secret, server_secret, max_record, ticket, .. } = self.notes;
         let (role, ours, theirs) = match self.server {
             Some(_) => (Role::Server, server_secret, client_secret),
             None => (Role::Client, client_secret, server_secret),
@@ -230,7 +264,10 @@ impl Handshake {
 
         let mut session = Box::new(Session::new(Suite { version, cipher }, role, receive, send));
         session.unopened = rest.into();
-        session.held_back = self.unsent.as_slice().into();
+        session.max_record = max_record;
+        if let Some(ticket) = ticket {
+            session.hold_back_ticket(&ticket).map_err(|_| HandshakeError::NoKeys)?;
+        }
         Ok((session, agreed))
     }
 }
@@ -254,18 +291,17 @@ fn version_of(connection: &Connection) -> Version {
     }
 }
 
-fn agreed(connection: &Connection) -> Agreed {
+fn agreed(connection: &Connection, server_name: Option<String>) -> Agreed {
     let mut agreed = Agreed {
         version: version_of(connection),
         is_resumed: connection.handshake_kind() == Some(HandshakeKind::Resumed),
-        server_name: None,
+        server_name,
         protocol: connection.alpn_protocol().map(|it| String::from_utf8_lossy(it).into()),
         is_verified: false,
         client_name: None,
     };
     if let Connection::Server(connection) = connection {
         let leaf = connection.peer_certificates().and_then(<[_]>::first);
-        agreed.server_name = connection.server_name().map(super::certificate::plain_name);
         agreed.is_verified = leaf.is_some();
         agreed.client_name = leaf.and_then(|der| super::certificate::client_name(der));
     }
@@ -274,7 +310,7 @@ fn agreed(connection: &Connection) -> Agreed {
 
 fn keys(
     (sequence, extracted): (u64, ConnectionTrafficSecrets),
-    secret: Option<Secret<48>>,
+    secret: Option<Box<Secret<48>>>,
     version: Version,
 ) -> Option<(Cipher, Keys)> {
     let (cipher, key, iv) = match extracted {
@@ -285,7 +321,8 @@ fn keys(
         }
         _ => return None,
     };
-    let secret = if version == Version::Tls13 { secret? } else { Secret::default() };
+    let secret =
+        if version == Version::Tls13 { Secret::clone(&*secret?) } else { Secret::default() };
     let key = Secret::new(key.as_ref())?;
     let iv = Secret::new(iv.as_ref())?;
     Some((cipher, Keys { key, iv, secret, sequence }))

@@ -6,6 +6,7 @@
 #[cfg(test)]
 mod tests;
 
+use std::num::NonZeroU16;
 use std::time::Duration;
 
 use aws_lc_rs::aead::{Aad, NONCE_LEN, Nonce};
@@ -19,22 +20,22 @@ use crate::text::base64;
 
 /// The type, the version and the length (5.1).
 pub const HEADER: usize = 5;
-const MAX_PLAIN_TEXT: usize = 1 << 14;
+pub const MAX_PLAIN_TEXT: usize = 1 << 14;
 const TAG: usize = 16;
 /// The part of its nonce that a record carries, with AES in TLS 1.2 (RFC 5288, 3).
 const EXPLICIT_NONCE: usize = 8;
 
 const ALERT: u8 = 21;
-const HANDSHAKE: u8 = 22;
+pub const HANDSHAKE: u8 = 22;
 const APPLICATION_DATA: u8 = 23;
 
 const HELLO_REQUEST: u8 = 0;
-const NEW_SESSION_TICKET: u8 = 4;
+pub const NEW_SESSION_TICKET: u8 = 4;
 const KEY_UPDATE: u8 = 24;
 const UPDATE_NOT_REQUESTED: u8 = 0;
 const UPDATE_REQUESTED: u8 = 1;
 /// The type and the length of a handshake message (4).
-const MESSAGE_HEADER: usize = 4;
+pub const MESSAGE_HEADER: usize = 4;
 /// A ticket and its extensions have up to 64 KiB each (4.6.1).
 const MAX_MESSAGE_LEN: usize = (1 << 17) + 512;
 
@@ -89,9 +90,12 @@ pub struct Session {
     /// The start of a handshake message, whose rest is in a later record.
     #[serde(default, with = "base64", skip_serializing_if = "Vec::is_empty")]
     message: Vec<u8>,
-    /// The handshake's last records, which go out before the first that is sealed here.
+    /// The most plain text that the peer takes in one record, if that is less than usual.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) max_record: Option<NonZeroU16>,
+    /// A sealed ticket, which goes out before the next record.
     #[serde(default, with = "base64", skip_serializing_if = "Vec::is_empty")]
-    pub(super) held_back: Vec<u8>,
+    held_back: Vec<u8>,
 }
 
 impl Session {
@@ -109,6 +113,7 @@ impl Session {
             last_without_data: Time::default(),
             unopened: Vec::new(),
             message: Vec::new(),
+            max_record: None,
             held_back: Vec::new(),
         }
     }
@@ -133,7 +138,8 @@ impl Session {
     /// Adds `plain` to `wire`, as records.
     pub fn seal(&mut self, plain: &[u8], wire: &mut Vec<u8>) -> Result<(), Fault> {
         let mut key = None;
-        for fragment in plain.chunks(MAX_PLAIN_TEXT) {
+        let max_record = self.max_record.map_or(MAX_PLAIN_TEXT, |max| max.get().into());
+        for fragment in plain.chunks(max_record) {
             let is_worn = self.suite.cipher != Cipher::Chacha20Poly1305
                 && self.blocks_sealed + blocks(fragment) > MAX_BLOCKS;
             match self.suite.version {
@@ -151,6 +157,15 @@ impl Session {
             }
             self.seal_record(APPLICATION_DATA, fragment, &mut key, wire)?;
         }
+        Ok(())
+    }
+
+    /// A TLS 1.3 ticket goes out with the first data. A client that only writes would leave it
+    /// unread, and its close would then become a reset that loses bytes.
+    pub(super) fn hold_back_ticket(&mut self, message: &[u8]) -> Result<(), Fault> {
+        let mut sealed = Vec::new();
+        self.seal_record(HANDSHAKE, message, &mut None, &mut sealed)?;
+        self.held_back = sealed;
         Ok(())
     }
 
@@ -398,7 +413,7 @@ impl Suite {
 }
 
 /// 5.1: both versions call themselves 3.3 here.
-fn header(kind: u8, length: usize) -> [u8; HEADER] {
+pub fn header(kind: u8, length: usize) -> [u8; HEADER] {
     let [high, low] = (length as u16).to_be_bytes();
     [kind, 3, 3, high, low]
 }

@@ -1,8 +1,10 @@
 //! A listener's end of TLS: which certificate it shows, and which clients it lets in.
 
 use std::collections::HashMap;
+use std::num::NonZeroU16;
 use std::sync::Arc;
 
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{
@@ -12,8 +14,10 @@ use rustls::sign::CertifiedKey;
 use rustls::version::{TLS12, TLS13};
 use rustls::{Error, ServerConfig};
 
+use super::adapted::SUITES;
 use super::certificate::plain_name;
 use super::notes::SecretKeeper;
+use super::record::HEADER;
 use super::tickets::Tickets;
 use super::{ClientCheck, Identity, PROVIDER, Version};
 
@@ -47,7 +51,9 @@ impl Server {
             Version::Tls12 => &[&TLS13, &TLS12],
             Version::Tls13 => &[&TLS13],
         };
-        let mut config = ServerConfig::builder_with_provider(PROVIDER.clone())
+        let provider =
+            CryptoProvider { cipher_suites: SUITES.clone(), ..CryptoProvider::clone(&PROVIDER) };
+        let mut config = ServerConfig::builder_with_provider(provider.into())
             .with_protocol_versions(versions)
             .expect("the provider has suites for both versions")
             .with_client_cert_verifier(verifier.clone())
@@ -69,9 +75,18 @@ impl Server {
         Self { config: agreeing_to(&rules.protocols), routed, verifier }
     }
 
-    pub(super) fn config_for(&self, hello: &ClientHello) -> Arc<ServerConfig> {
+    pub(super) fn config_for(
+        &self,
+        hello: &ClientHello,
+        max_record: Option<NonZeroU16>,
+    ) -> Arc<ServerConfig> {
         let mut offered = hello.alpn().into_iter().flatten();
-        offered.find_map(|protocol| self.routed.get(protocol)).unwrap_or(&self.config).clone()
+        let routed = offered.find_map(|protocol| self.routed.get(protocol));
+        let mut config = routed.unwrap_or(&self.config).clone();
+        if let Some(max) = max_record {
+            Arc::make_mut(&mut config).max_fragment_size = Some(HEADER + usize::from(max.get()));
+        }
+        config
     }
 
     pub(super) fn verify_again(&self, chain: &[CertificateDer]) -> Result<(), Error> {

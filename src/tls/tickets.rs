@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::notes;
+use super::record::{MAX_PLAIN_TEXT, NEW_SESSION_TICKET};
 use super::secret::Secret;
 use crate::clock::{Time, unix_seconds};
 
@@ -111,9 +112,20 @@ impl ProducesTickets for Tickets {
     /// A ticket ends with its client's certificate. The client then gets a full handshake, in which
     /// it can show a renewed one.
     fn encrypt(&self, session: &[u8]) -> Option<Vec<u8>> {
-        let expiry = notes::CURRENT.with_borrow(|notes| notes.client_expiry).unwrap_or(i64::MAX);
-        let plain = Zeroizing::new([session, &expiry.to_be_bytes()].concat());
-        TicketKeys::at(Time::now())?.seal(&self.scope, &plain)
+        notes::CURRENT.with_borrow_mut(|notes| {
+            let expiry = notes.client_expiry.unwrap_or(i64::MAX);
+            let plain = Zeroizing::new([session, &expiry.to_be_bytes()].concat());
+            let ticket = TicketKeys::at(Time::now())?.seal(&self.scope, &plain)?;
+            // A ticket holds the client's certificates, and a small device may have no room for it.
+            let max_record = notes.max_record.map_or(MAX_PLAIN_TEXT, |max| max.get().into());
+            let message = tls13_message(&ticket).filter(|message| message.len() <= max_record)?;
+            if notes.is_tls13() {
+                // Given no ticket, rustls sends none, and ours goes in its place.
+                notes.ticket = Some(message);
+                return None;
+            }
+            Some(ticket)
+        })
     }
 
     fn decrypt(&self, ticket: &[u8]) -> Option<Vec<u8>> {
@@ -124,6 +136,18 @@ impl ProducesTickets for Tickets {
         notes::CURRENT.with_borrow_mut(|notes| notes.client_expiry = Some(expiry));
         (unix_seconds() as i64 <= expiry).then(|| session.into())
     }
+}
+
+/// A NewSessionTicket (RFC 8446, 4.6.1) with an empty nonce, for the reason that `adapted` gives.
+fn tls13_message(ticket: &[u8]) -> Option<Vec<u8>> {
+    let lifetime = (KEY_LIFE.as_secs() as u32).to_be_bytes();
+    let mut age_mask = [0; 4];
+    rand::fill(&mut age_mask).ok()?;
+    let (no_nonce, no_extensions) = ([0], [0, 0]);
+    let length = u16::try_from(ticket.len()).ok()?.to_be_bytes();
+    let body = [&lifetime[..], &age_mask, &no_nonce, &length, ticket, &no_extensions].concat();
+    let [_, high, middle, low] = (body.len() as u32).to_be_bytes();
+    Some([&[NEW_SESSION_TICKET, high, middle, low][..], &body].concat())
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@
 mod browser;
 mod chains;
 mod debian;
+mod devices;
 mod faults;
 mod imports;
 mod kubernetes;

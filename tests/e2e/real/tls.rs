@@ -120,6 +120,56 @@ fn openssl_resumes_after_an_upgrade() {
 
 #[test]
 #[ignore = "needs openssl"]
+fn a_server_name_that_is_no_host_name_gets_the_first_certificate_and_can_be_the_key() {
+    let (backends, front) = (backends::<4>(), free_address());
+    let listener = "tls: {certificate: site.pem, client_ca: ca.pem}, key: sni";
+    let (ringway, _) = start(&one_pool(front, listener, &entries(&backends), ""));
+    let names = ["Site.test:8883", "[::1]", "123456789012", "broker.1", "1"];
+    let homes = ringway.route("", &names.map(str::to_lowercase));
+    // With the last, the client is asked for a second hello.
+    let ways = ["-tls1_2", "-tls1_3 -groups X25519", "-tls1_3 -groups X448:X25519"];
+    for (name, home) in names.iter().zip(homes) {
+        for way in ways {
+            for (session, said) in [("-sess_out", "New, TLS"), ("-sess_in", "Reused, TLS")] {
+                let words = format!("-servername {name} -cert site.pem {way} {session} session");
+                let mut client = s_client(&ringway, front, &words);
+                client.assert_echoes("hello");
+                client.expect(said);
+                client.expect(&format!("{home}\nhello\n"));
+                assert!(client.finish());
+            }
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs openssl and gnutls-bin"]
+fn no_record_is_larger_than_the_client_has_asked_for() {
+    let talker = Backend::at(&("x".repeat(5000) + "end"), free_address());
+    let (ringway, front, _) = front("", &[talker.address().to_string()], "");
+    let assert_lengths = |output: String, pattern: &str, radix| {
+        let pattern = regex::Regex::new(pattern).unwrap();
+        let length = |it: regex::Captures| usize::from_str_radix(&it[1].replace(' ', ""), radix);
+        let longest = pattern.captures_iter(&output).map(|it| length(it).unwrap()).max().unwrap();
+        // The cipher adds up to 24 bytes.
+        assert!((512..=512 + 24).contains(&longest), "{longest}");
+    };
+    for version in ["1_2", "1_3"] {
+        let client = s_client(&ringway, front, &format!("-tls{version} -maxfraglen 512 -msg"));
+        client.expect("xend\n");
+        assert_lengths(client.output(), r"<<< .*RecordHeader.*\n +.. 03 03 (.. ..)", 16);
+    }
+    // `max_fragment_length` has only powers of two, so GnuTLS asks by `record_size_limit`.
+    let port = front.port();
+    let words =
+        format!("stdbuf -oL gnutls-cli -d 5 --insecure --recordsize 514 -p {port} 127.0.0.1");
+    let client = Dialogue::start(&ringway, &words);
+    client.expect("xend\n");
+    assert_lengths(client.output(), r"packet received. Epoch \d+, length: (\d+)", 10);
+}
+
+#[test]
+#[ignore = "needs openssl"]
 fn the_files_that_openssl_writes_serve_or_are_refused_by_name() {
     let ([a], front) = (backends(), free_address());
     let yaml = |listener| one_pool(front, listener, &[a.entry("")], "");

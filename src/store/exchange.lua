@@ -4,7 +4,9 @@
 local base, instance, cursor, lines = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 --- Whether to add to the log even if nothing has changed, which shows whether writes work.
 ---@type boolean
-local probes = ARGV[5] == "1"
+local probes = ARGV[5] == "probe"
+---@type boolean
+local only_reads = ARGV[5] == "read"
 local log, drains = base .. "log", base .. "drains"
 
 local MAX_LINE_LEN, MAX_DIGITS = 2048, 14
@@ -186,6 +188,11 @@ if not is_full and (#written > 0 or probes or not is_whole) then
     end
     local text = table.concat(written, "\n")
     write("XADD", log, "MAXLEN", LOG_ENTRIES, "*", "by", instance, "changes", text)
+end
+if #written == 0 and not only_reads then
+    -- This changes nothing, but a server that has become a replica refuses it. It must come after
+    -- the real writes, since a full store checks only the first.
+    redis.call("DEL", base .. "probe")
 end
 if is_full then
     -- Only a write trims the log, so it could otherwise keep the store full for ever.

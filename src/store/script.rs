@@ -50,6 +50,8 @@ pub enum Write<'a> {
     Lines(&'a [u8]),
     /// An empty entry in the log, to see whether writes work.
     Probe,
+    /// Even a replica answers this.
+    Nothing,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -100,12 +102,13 @@ impl Scripts {
     }
 
     pub async fn exchange(&mut self, write: Write<'_>) -> Result<Exchanged, Failure> {
-        let (lines, probes): (&[u8], &[u8]) = match write {
-            Write::Lines(lines) => (lines, b"0"),
-            Write::Probe => (b"", b"1"),
+        let (lines, mode): (&[u8], &[u8]) = match write {
+            Write::Lines(lines) => (lines, b"write"),
+            Write::Probe => (b"", b"probe"),
+            Write::Nothing => (b"", b"read"),
         };
         let arguments =
-            [self.base.as_bytes(), self.instance.as_bytes(), &self.position, lines, probes];
+            [self.base.as_bytes(), self.instance.as_bytes(), &self.position, lines, mode];
         let answer = EXCHANGE.run(&mut self.connection, &arguments).await?;
         let [there, position, is_whole, has_more, is_full, commands, lines] = items(answer)?;
         self.position = bytes(position)?;

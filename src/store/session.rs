@@ -120,7 +120,7 @@ impl<'a> Session<'a> {
         mut scripts: Scripts,
         pools: &mut watch::Receiver<Pools>,
     ) -> Result<(), Failure> {
-        let first = scripts.exchange(Write::Lines(b"")).await?;
+        let first = scripts.exchange(Write::Nothing).await?;
         let mut session = Self::new(link, scripts, pools, first);
         while session.stage != Stage::Loaded {
             session.catch_up().await?;

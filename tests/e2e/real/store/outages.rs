@@ -199,3 +199,21 @@ fn a_start_loads_from_a_replica_once_and_says_why_it_is_down() {
     trial.redis.ask(&["replicaof", "no", "one"]);
     late.wait_for_store("up");
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_store_that_stops_taking_writes_while_idle_is_down() {
+    let (redis, all) = (Redis::start(""), backends::<1>());
+    let instance = Instance::start(&redis.setting(), &entries(&all), "");
+    let demote = format!("replicaof 127.0.0.1 {}", free_address().port());
+    for (fault, reason, cure) in [
+        (&*demote, "READONLY", "replicaof no one"),
+        ("config set min-replicas-to-write 1", "NOREPLICAS", "config set min-replicas-to-write 0"),
+    ] {
+        instance.wait_for_store("up");
+        redis.play(fault);
+        instance.wait_for_store("down");
+        assert!(instance.get("/store/reason").to_string().contains(reason), "{}", instance.log());
+        redis.play(cure);
+    }
+}

@@ -43,7 +43,7 @@ pub use problem::{Problem, Problems};
 use quantity::{Delay, Number};
 pub use quantity::{Rate, Seconds, Size, Workers};
 pub use source::Source;
-pub use store::{RedisUrl, Store};
+pub use store::{RedisServer, RedisUrl, Store};
 pub use tls::BackendTls;
 use tree::Tree;
 pub use udp::Protocol;

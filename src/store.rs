@@ -7,22 +7,28 @@ mod failure;
 pub mod layout;
 mod report;
 mod script;
+mod sentinels;
 mod session;
 mod speed;
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+pub use connection::endpoints_of;
+use failure::Failure;
 pub use report::{Report, StoreState, StoreView};
+use sentinels::Sentinels;
 use session::Session;
 
-use crate::config;
+use crate::config::{self, Endpoint, RedisServer};
 use crate::pool::Pool;
 
 const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
@@ -46,12 +52,19 @@ struct Link {
     report: Arc<Report>,
     /// Notified after each exchange that leaves nothing to write.
     written: Notify,
+    /// The server that the task is connected to.
+    peer: Mutex<Option<Endpoint>>,
 }
 
 impl Store {
     pub fn start(settings: Arc<config::Store>) -> Self {
         let report = Arc::new(Report::new(&settings));
-        let link = Arc::new(Link { settings: settings.into(), report, written: Notify::new() });
+        let link = Arc::new(Link {
+            settings: settings.into(),
+            report,
+            written: Notify::new(),
+            peer: Mutex::default(),
+        });
         let (pools, receiver) = watch::channel(Pools::new());
         let task = AbortOnDropHandle::new(tokio::spawn(run(link.clone(), receiver)));
         Self { link, pools, sticky: Vec::new(), _task: task }
@@ -68,6 +81,10 @@ impl Store {
 
     pub fn report(&self) -> Arc<Report> {
         self.link.report.clone()
+    }
+
+    pub fn peer(&self) -> Option<Endpoint> {
+        self.link.peer.lock().clone()
     }
 
     /// The table is loaded again only if a pool has come or gone, or its `sticky` has changed.
@@ -101,9 +118,39 @@ impl Store {
 }
 
 async fn run(link: Arc<Link>, mut pools: watch::Receiver<Pools>) {
-    loop {
-        let Err(failure) = Session::run(&link, &mut pools).await;
-        link.report.trouble(StoreState::Down, &failure.to_string());
+    let settings = link.settings.load_full();
+    match &settings.redis.server {
+        RedisServer::At(address) => loop {
+            let Err(failure) = Session::run(&link, address, &mut pools).await;
+            recover(&link, failure).await;
+        },
+        RedisServer::BySentinels { sentinels, name } => {
+            let mut sentinels = Sentinels::follow(&link, sentinels, name);
+            loop {
+                let Err(failure) = run_on_primary(&link, &mut sentinels, &mut pools).await;
+                recover(&link, failure).await;
+            }
+        }
+    }
+}
+
+/// Whatever the old primary had not passed on is written again by the next session, as it catches up.
+async fn run_on_primary(
+    link: &Link,
+    sentinels: &mut Sentinels,
+    pools: &mut watch::Receiver<Pools>,
+) -> Result<Infallible, Failure> {
+    let primary = sentinels.primary().await?;
+    tokio::select! {
+        ended = Session::run(link, &primary, pools) => ended,
+        () = sentinels.replacement_of(&primary) => Err(Failure::Replaced),
+    }
+}
+
+async fn recover(link: &Link, failure: Failure) {
+    *link.peer.lock() = None;
+    link.report.trouble(StoreState::Down, &failure.to_string());
+    if !matches!(failure, Failure::Replaced) {
         sleep(RECONNECT_PAUSE).await;
     }
 }

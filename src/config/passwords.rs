@@ -12,7 +12,7 @@ const MAX_VALUE_LEN: usize = 4096;
 
 static URL_START: LazyLock<Regex> = LazyLock::new(|| {
     let after_key = r#"\b(?:redis|store)["']?: +(?:[!&][!-~]+ +)*["']?(?<value>[!$-Z^-z])"#;
-    pattern(&format!(r"{after_key}|\b(?:rediss?|valkeys?|unix):[/@.]"))
+    pattern(&format!(r"{after_key}|\b(?:rediss?|valkeys?|sentinel|unix):[/@.]"))
 });
 static OPTION: LazyLock<Regex> = LazyLock::new(|| pattern(r"[?&]pass(?:word)?="));
 /// There is no such setting, but people will try it.

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use redis::{Cmd, Value, cmd};
+use redis::{Cmd, ServerError, Value, cmd};
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::failure::Failure;
-use crate::config::{self, Endpoint, Nameserver, RedisUrl};
+use crate::config::{self, Address, Endpoint, Nameserver};
 use crate::discovery::dns;
 use crate::net::dial;
 use crate::text::quoted;
@@ -29,35 +29,46 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 pub struct Connection {
     stream: Box<dyn Stream>,
     settings: Arc<config::Store>,
+    pub peer: Endpoint,
 }
 
 impl Connection {
     /// Connects, logs in, and chooses the database.
-    pub async fn open(settings: &Arc<config::Store>) -> Result<Self, Failure> {
-        let url = &settings.redis;
-        let mut stream = connect_to_any(url).await?;
-        if url.uses_tls {
-            stream = in_time(secure(stream, settings)).await??;
-        }
-        let mut connection = Self { stream, settings: settings.clone() };
-        if let Some(password) = &url.password {
-            let mut login = cmd("AUTH");
-            login.arg(url.user.as_deref()).arg(&password[..]);
-            // What it says may quote the password.
-            if let Value::ServerError(_) = connection.send(&login).await? {
-                return Err(Failure::Login);
-            }
-        }
-        if url.database > 0 {
-            connection.ask(cmd("SELECT").arg(url.database)).await?;
+    pub async fn open(settings: &Arc<config::Store>, to: &Address) -> Result<Self, Failure> {
+        let mut connection = Self::connect(settings, to).await?;
+        connection.log_in().await?;
+        if settings.redis.database > 0 {
+            connection.ask(cmd("SELECT").arg(settings.redis.database)).await?;
         }
         Ok(connection)
+    }
+
+    pub async fn connect(settings: &Arc<config::Store>, to: &Address) -> Result<Self, Failure> {
+        let (mut stream, peer) = connect_to_any(to).await?;
+        if settings.redis.uses_tls {
+            stream = in_time(secure(stream, settings, to)).await??;
+        }
+        Ok(Self { stream, settings: settings.clone(), peer })
+    }
+
+    pub async fn log_in(&mut self) -> Result<(), Failure> {
+        let url = &self.settings.redis;
+        let Some(password) = &url.password else { return Ok(()) };
+        let mut login = cmd("AUTH");
+        login.arg(url.user.as_deref()).arg(&password[..]);
+        match self.send(&login).await? {
+            Value::ServerError(error) => Err(login_failure(&error)),
+            _ => Ok(()),
+        }
     }
 
     pub async fn ask(&mut self, request: &Cmd) -> Result<Value, Failure> {
         let error = match self.send(request).await? {
             Value::ServerError(error) if error.code() == "NOSCRIPT" => {
                 return Err(Failure::NoScript);
+            }
+            Value::ServerError(error) if is_too_many_clients(&error) => {
+                return Err(Failure::TooManyClients);
             }
             Value::ServerError(error) => error,
             answer => return Ok(answer),
@@ -84,6 +95,21 @@ impl Connection {
     }
 }
 
+/// A server may answer a login with an error that has nothing to do with it. Its words are never
+/// passed on, since they may quote the password.
+fn login_failure(error: &ServerError) -> Failure {
+    match (error.code(), error.details().unwrap_or_default()) {
+        _ if is_too_many_clients(error) => Failure::TooManyClients,
+        (_, words) if words.contains("without any password configured") => Failure::NeedlessLogin,
+        (code @ ("DENIED" | "LOADING" | "BUSY"), _) => Failure::Refused(quoted(code)),
+        _ => Failure::Login,
+    }
+}
+
+fn is_too_many_clients(error: &ServerError) -> bool {
+    error.details().is_some_and(|words| words.starts_with("max number of clients"))
+}
+
 /// Redis 6.2 says where a script has failed before it says why, at more length than is quoted.
 fn without_preamble(error: &str) -> &str {
     match error.rsplit_once(": ") {
@@ -99,19 +125,20 @@ async fn in_time<T>(work: impl Future<Output = T>) -> Result<T, Failure> {
 }
 
 /// A name is looked up for each connection, so a server that has moved is found.
-async fn connect_to_any(url: &RedisUrl) -> Result<Box<dyn Stream>, Failure> {
-    let mut endpoints = Vec::from_iter(url.address.endpoint().cloned());
-    if let Some(host) = url.address.host() {
-        let answers = dns::first_answer(&[Nameserver::System], host, Vec::new()).await;
-        let answers = answers.map_err(Failure::Name)?;
-        endpoints.extend(answers.into_iter().map(|answer| Endpoint::Tcp(answer.address)));
-        // Some of them may be replicas, which refuse writes.
-        fastrand::shuffle(&mut endpoints);
-    }
+pub async fn endpoints_of(address: &Address) -> Result<Vec<Endpoint>, Failure> {
+    let Some(host) = address.host() else { return Ok(Vec::from_iter(address.endpoint().cloned())) };
+    let answers = dns::first_answer(&[Nameserver::System], host, Vec::new()).await;
+    Ok(answers.map_err(Failure::Name)?.iter().map(|answer| Endpoint::Tcp(answer.address)).collect())
+}
+
+async fn connect_to_any(address: &Address) -> Result<(Box<dyn Stream>, Endpoint), Failure> {
+    let mut endpoints = endpoints_of(address).await?;
+    // Some of them may be replicas, which refuse writes.
+    fastrand::shuffle(&mut endpoints);
     let mut failure = Failure::Silent;
     for endpoint in &endpoints {
         match in_time(connect(endpoint)).await {
-            Ok(Ok(stream)) => return Ok(stream),
+            Ok(Ok(stream)) => return Ok((stream, endpoint.clone())),
             Ok(Err(error)) => failure = error.into(),
             Err(silent) => failure = silent,
         }
@@ -130,9 +157,12 @@ async fn connect(to: &Endpoint) -> io::Result<Box<dyn Stream>> {
     Ok(Box::new(stream))
 }
 
-async fn secure(stream: Box<dyn Stream>, settings: &config::Store) -> io::Result<Box<dyn Stream>> {
+async fn secure(
+    stream: Box<dyn Stream>,
+    settings: &config::Store,
+    address: &Address,
+) -> io::Result<Box<dyn Stream>> {
     let tls = &settings.tls;
-    let address = &settings.redis.address;
     let given = tls.server_name.as_ref().map(|name| name.0.clone());
     let host = || Some(address.host()?.name.trim_end_matches('.').to_owned());
     let ip = || Some(address.endpoint()?.tcp()?.ip().to_string());

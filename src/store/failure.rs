@@ -19,6 +19,16 @@ pub enum Failure {
     Garbled,
     #[error("it refuses the user or the password")]
     Login,
+    #[error("it has as many clients as its `maxclients` allows")]
+    TooManyClients,
+    #[error("it has no password, but the URL gives one")]
+    NeedlessLogin,
+    #[error("no sentinel names a primary: {0}")]
+    NoPrimary(String),
+    #[error("it does not watch a primary of that name")]
+    UnknownPrimary,
+    #[error("the sentinels have named another primary")]
+    Replaced,
     #[error("it does not have the script")]
     NoScript,
     #[error("it answers {0}")]

@@ -13,6 +13,7 @@ use super::script::{Exchanged, Scripts, Table, Write};
 use super::speed::Speed;
 use super::{Link, Pools, StoreState, layout};
 use crate::clock::Time;
+use crate::config::Address;
 use crate::pool::StoreClock;
 
 /// Between exchanges. A change takes up to two of these to reach another instance.
@@ -66,10 +67,13 @@ enum Pace {
 impl<'a> Session<'a> {
     pub async fn run(
         link: &'a Link,
+        server: &Address,
         pools: &mut watch::Receiver<Pools>,
     ) -> Result<Infallible, Failure> {
         let settings = link.settings.load_full();
-        let mut scripts = Scripts::new(Connection::open(&settings).await?, &settings);
+        let connection = Connection::open(&settings, server).await?;
+        let peer = connection.peer.clone();
+        let mut scripts = Scripts::new(connection, &settings);
         let first = match scripts.exchange(Write::Probe).await {
             Err(refusal @ Failure::Refused(_)) if !link.report.has_loaded() => {
                 Self::load_read_only(link, scripts, pools).await.ok();
@@ -77,6 +81,7 @@ impl<'a> Session<'a> {
             }
             first => first?,
         };
+        *link.peer.lock() = Some(peer);
         let mut session = Self::new(link, scripts, pools, first);
         loop {
             if pools.has_changed().unwrap_or(false) {

@@ -34,6 +34,8 @@ fn a_printed_file_has_no_password() {
         ("{redis: !env \"redis://:${UNSET:-hunter2}@db\"}", "redis://:HIDDEN@db"),
         ("{redis: !env \"${UNSET:-redis://:hunter2@db}\"}", "redis://:HIDDEN@db}"),
         ("{redis: !env \"redis://:${SECRET}@db\"}", "redis://:${SECRET}@db"),
+        ("{redis: \"redis+sentinel://:hunter2@a,b:1/m\"}", "sentinel://:HIDDEN@a,b:1/m"),
+        ("off  # was redis+sentinel://:hunter2@a,b/m", "sentinel://:HIDDEN@a,b/m"),
         ("{redis: \"unix:@name\"}", "unix:@name"),
     ];
     for (store, shown) in stores {
@@ -51,6 +53,8 @@ fn a_faulty_store_is_explained_without_its_password() {
         ("{redis: \"rdis://:hunter2@db\"}", "not the URL of a Redis server"),
         ("{redis: \":hunter2@db:6379\"}", "not the URL of a Redis server"),
         ("{redis: \"redis://:hunter2@db:99999\"}", "no valid host and port"),
+        ("{redis: \"redis+sentinel://:hunter2@a,b\"}", "the name that the sentinels have"),
+        ("{redis: \"redis+sentinel://:hunter2@a,,b/m\"}", "no valid host and port"),
         ("{redis: \"redis://:hunter2\"}", "no valid host and port"),
         ("{redis: \"redis://:hunter2@db/first\"}", "database is not a number"),
         ("{redis: \"redis://db?password=a@hunter2\"}", "only the URL of a unix socket"),

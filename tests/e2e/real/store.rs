@@ -5,6 +5,7 @@ mod connecting;
 mod layout;
 mod outages;
 mod seeded;
+mod sentinels;
 mod sharing;
 
 use std::net::SocketAddr;

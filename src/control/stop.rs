@@ -31,17 +31,27 @@ impl Control {
         timeout(WORKER_TIMEOUT, self.workers.stop_udp(backlog)).await.ok();
         self.sockets.close(|socket| self.status_tasks.contains_key(&socket.as_raw_fd()));
         self.tell_predecessor_of_sockets();
-        info!(connections = self.running.load().connections(), "stopping");
+        info!(connections = self.client_connections(), "stopping");
         self.admin.set_stage(Stage::Stopping);
 
-        self.wait_for_connections(Instant::now() + drain_time).await;
-        let cut = self.running.load().connections();
+        let deadline = Instant::now() + drain_time;
+        self.wait_for_connections(deadline).await;
+        // The way to the store may be about to close with the other connections.
+        let flushes_early = self.is_own_client();
+        if flushes_early {
+            self.flush_store().await;
+            // If that connection had ended unnoticed, a client was mistaken for it.
+            self.wait_for_connections(deadline).await;
+        }
+        let cut = self.client_connections();
         if let Some(predecessor) = self.predecessor.take() {
             predecessor.stop().await;
         }
         timeout(WORKER_TIMEOUT, self.workers.close_all()).await.ok();
         self.sockets.close(|_| false);
-        self.flush_store().await;
+        if !flushes_early {
+            self.flush_store().await;
+        }
         while let Ok(event) = self.events.receiver.try_recv() {
             self.answer_while_stopping(event);
         }
@@ -49,9 +59,13 @@ impl Control {
         info!(connections_cut = cut, "stopped");
     }
 
+    fn client_connections(&self) -> usize {
+        self.running.load().connections().saturating_sub(self.is_own_client().into())
+    }
+
     /// Until the last one ends, `shutdown_timeout` passes, or a stop at once is asked for.
     async fn wait_for_connections(&mut self, deadline: Instant) {
-        while self.running.load().connections() > 0
+        while self.client_connections() > 0
             && Instant::now() < deadline
             && self.events.stop.mode() == Some(StopMode::Graceful)
         {

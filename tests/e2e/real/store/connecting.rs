@@ -95,3 +95,45 @@ fn a_script_is_sent_once_to_a_server_that_has_forgotten_it() {
     assert!(redis.ask(&["info", "commandstats"]).contains("cmdstat_eval:calls=1,"));
     assert_eq!(instance.get("/store/outages"), 0);
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_refused_login_is_given_its_true_reason() {
+    let all = backends::<1>();
+    let full = Redis::start("--requirepass sesame --maxclients 1");
+    let url = format!("redis://:sesame@{}", full.address);
+    let only_client = start(&url, &all);
+    only_client.wait_for_store("up");
+    start(&url, &all).wait_for_log("as many clients as its `maxclients` allows");
+
+    let open = Redis::start("");
+    start(&format!("redis://:sesame@{}", open.address), &all).wait_for_log("it has no password");
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_store_behind_the_instances_own_listener_works_through_a_start_an_upgrade_and_a_stop() {
+    let (redis, all) = (Redis::start(""), backends::<2>());
+    let (front, port) = (free_address(), free_address().port());
+    let yaml = format!(
+        "listeners:\n  app: {{listen: {front}, pool: app, key: first_line}}\n  \
+         redis: {{listen: 127.0.0.1:{port}, pool: redis}}\n\
+         pools:\n  app: {{backends: [{}]}}\n  redis: {{backends: [{}]}}\n\
+         store: {{redis: \"redis://localhost:{port}\"}}\nshutdown_timeout: 1h\n",
+        entries(&all).join(", "),
+        redis.address
+    );
+    let mut first = Ringway::start(&yaml);
+    let key = keys(20).into_iter().find(|key| ask(front, key) == "a").unwrap();
+    first.run("drain app a").ok();
+    first.run("-s quit").ok();
+    assert_eq!(first.exit_code(), Some(0));
+    assert!(first.log().contains("connections_cut=0"), "{}", first.log());
+
+    let second = Ringway::start(&yaml);
+    assert_eq!(ask(front, &key), "b");
+    assert_eq!(second.get("/store/outages"), 0);
+    second.upgrade();
+    second.run("enable app a").ok();
+    wait_for("the enable", || redis.ask(&["hvals", "ringway:1:drains"]).contains("enable"));
+}

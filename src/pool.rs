@@ -204,6 +204,11 @@ impl Pool {
         self.state.lock().members.drained_entry(target)
     }
 
+    /// Whether any drain applies to this entry, or to a part of it.
+    pub fn has_drains_for(&self, entry: &str) -> bool {
+        self.state.lock().members.has_drains_for(entry)
+    }
+
     /// Does what has come due by `now`.
     pub fn run_timers(&self, now: Time) -> Timers {
         self.change(now, |state| state.run_timers(now))

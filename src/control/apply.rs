@@ -89,7 +89,8 @@ impl Control {
             self.workers.recheck();
         }
 
-        let warnings = self.warnings(loaded, names.warnings);
+        let mut warnings = self.warnings(loaded, names.warnings);
+        warnings.extend(added_but_drained(&old, &self.running.load().pools.current));
         for warning in &warnings {
             warn!("{warning}");
         }
@@ -218,6 +219,22 @@ impl Control {
         }
         warnings
     }
+}
+
+/// With a store, a drain outlives its entry, and holds again when the entry comes back.
+fn added_but_drained(old: &Version, pools: &ByName<Pool>) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for (name, pool) in pools {
+        let Some(before) = old.specs.get(&**name) else { continue };
+        for entry in pool.settings().backends.iter().map(|entry| entry.name()) {
+            if before.entry(entry).is_none() && pool.has_drains_for(entry) {
+                warnings.push(format!(
+                    "{entry} was added, but is still drained; `ringway enable {name} {entry}` ends that"
+                ));
+            }
+        }
+    }
+    warnings
 }
 
 /// Updates the listeners that stay, and makes the new ones.

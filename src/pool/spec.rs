@@ -80,7 +80,7 @@ impl PoolSpec {
         self.layouts[Tier::Primary].as_ref()
     }
 
-    pub(super) fn entry(&self, name: &str) -> Option<&Backend> {
+    pub fn entry(&self, name: &str) -> Option<&Backend> {
         self.entries.by_name.get(name).map(|&index| &self.settings.backends[index])
     }
 

@@ -1,6 +1,6 @@
 //! A pool as people see it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -30,6 +30,8 @@ pub struct PoolView {
     pub unresolved: Vec<Arc<str>>,
     /// Why the last look-up failed, by entry. An entry may still have its earlier addresses.
     pub name_errors: BTreeMap<Arc<str>, Arc<str>>,
+    /// What is drained, though the file or DNS does not have it now.
+    pub dormant_drains: BTreeSet<Arc<str>>,
     pub backends: BTreeMap<Arc<str>, BackendView>,
 }
 
@@ -160,6 +162,7 @@ impl State {
             stats: PoolStats { queued: self.queue.total(), retries_denied: self.budget.denied() },
             unresolved: Vec::new(),
             name_errors: BTreeMap::new(),
+            dormant_drains: self.members.dormant_drains(&self.backends),
             backends: BTreeMap::new(),
         };
         for (host, indexes) in &entries.by_host {

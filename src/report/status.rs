@@ -149,6 +149,9 @@ fn write_names(f: &mut fmt::Formatter<'_>, pool: &PoolView) -> fmt::Result {
     for (name, reason) in pool.name_errors.iter().filter(|(name, _)| !unresolved.contains(name)) {
         writeln!(f, "{name} may be out of date: {reason}")?;
     }
+    for name in &pool.dormant_drains {
+        writeln!(f, "{name} is not in the pool now, but stays drained until you enable it")?;
+    }
     Ok(())
 }
 

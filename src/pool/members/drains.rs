@@ -85,6 +85,10 @@ impl Drains {
         self.0.get(entry).and_then(|rules| rules.first()).is_some_and(|it| it.scope == Scope::Entry)
     }
 
+    pub fn has_any(&self, entry: &str) -> bool {
+        self.0.contains_key(entry)
+    }
+
     /// Returns whether that changes anything.
     pub fn set(&mut self, target: &Target, action: Action) -> bool {
         let Target { entry, scope, typed, .. } = target;

@@ -43,7 +43,11 @@ impl Members {
     }
 
     pub(super) fn target_called(&self, typed: &str, backends: &Backends) -> Option<Target> {
-        if self.spec.entry(typed).is_some() || backends.records_of(typed).next().is_some() {
+        // With a store, an entry's commands outlive it.
+        let is_entry = self.spec.entry(typed).is_some()
+            || backends.records_of(typed).next().is_some()
+            || self.commands.rules_of(typed).next().is_some();
+        if is_entry {
             return Some(Target::new(typed.into(), Scope::Entry, typed));
         }
         Some(self.target_by_label(&backends[backends.named(typed)?], typed))
@@ -87,6 +91,24 @@ impl Members {
     /// The entry that `target` is part of, if a drain of that whole entry is in force.
     pub fn drained_entry(&self, target: &Target) -> Option<Arc<str>> {
         self.drains.has_whole(&target.entry).then(|| target.entry.clone())
+    }
+
+    pub fn has_drains_for(&self, entry: &str) -> bool {
+        self.drains.has_any(entry)
+    }
+
+    /// The drains that cover no member now, and will apply to one that comes back. Each is given by
+    /// a word that `enable` takes.
+    pub fn dormant_drains(&self, backends: &Backends) -> BTreeSet<Arc<str>> {
+        let is_dormant = |(entry, rule): &(&Arc<str>, &Rule)| {
+            let mut members = backends.records_of(entry).filter(|record| !record.is_removed());
+            rule.action == Action::Drain && !members.any(|record| rule.scope.covers(record))
+        };
+        let dormant = self.drains.rules().filter(is_dormant);
+        dormant
+            .map(|(entry, rule)| if rule.scope == Scope::Entry { entry } else { &rule.typed })
+            .cloned()
+            .collect()
     }
 
     pub fn share(&mut self) {

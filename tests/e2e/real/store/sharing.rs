@@ -80,3 +80,25 @@ fn a_udp_session_keeps_its_route_at_every_instance() {
     after.wait_for_route(&key, "a");
     assert_eq!(crate::udp::session(after.front, &key).1.backend, "a");
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_drain_that_outlives_its_entry_is_shown_and_can_be_ended() {
+    let (redis, all) = (Redis::start(""), backends::<2>());
+    let instance = Instance::start(&redis.setting(), &entries(&all), "");
+    let list = |count: usize| {
+        instance.write(&file(instance.front, &redis.setting(), &entries(&all[..count]), ""));
+        format!("{:?}", instance.run("reload"))
+    };
+    instance.run("drain app b").ok();
+    list(1);
+    assert_eq!(instance.get("/pools/app/dormant_drains"), serde_json::json!(["b"]));
+    assert!(instance.run("status").ok().contains("b is not in the pool now, but stays drained"));
+    assert!(list(2).contains("b was added, but is still drained"));
+
+    list(1);
+    instance.run("enable app b").ok();
+    assert_eq!(instance.get("/pools/app/dormant_drains"), serde_json::json!([]));
+    assert!(!list(2).contains("drained"));
+    instance.wait_for_backend("b", "state", "up");
+}

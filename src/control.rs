@@ -6,6 +6,7 @@ mod bind;
 mod certificates;
 mod descriptors;
 mod event;
+mod moves;
 mod names;
 mod reload;
 mod sockets;
@@ -63,6 +64,7 @@ fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Task {
 struct PoolTasks {
     _checks: Task,
     _lookups: Task,
+    _moves: Task,
 }
 
 struct Control {

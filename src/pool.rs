@@ -74,6 +74,10 @@ pub struct Pool {
     /// Notified when [`Pool::run_timers`] is due sooner than it last said, and when the pool is dropped.
     pub reschedule: Arc<Notify>,
     changed: watch::Sender<()>,
+    /// Notified when [`Pool::unfinished_moves`] has something to return.
+    key_moved: Notify,
+    /// Each `rebalance` command holds a receiver while it runs.
+    rebalancing: watch::Sender<()>,
 }
 
 impl Pool {
@@ -87,6 +91,8 @@ impl Pool {
             name,
             reschedule: Arc::default(),
             changed: watch::Sender::new(()),
+            key_moved: Notify::new(),
+            rebalancing: watch::Sender::new(()),
         })
     }
 
@@ -207,6 +213,30 @@ impl Pool {
     /// Whether any drain applies to this entry, or to a part of it.
     pub fn has_drains_for(&self, entry: &str) -> bool {
         self.state.lock().members.has_drains_for(entry)
+    }
+
+    /// While the result is held, [`Pool::unfinished_moves`] leaves the closing to the command, which
+    /// has its own pace and count.
+    pub fn begin_rebalance(&self) -> impl Sized + use<> {
+        self.rebalancing.subscribe()
+    }
+
+    /// Waits until `rebalance` has moved sticky keys that may still have connections on their old
+    /// backends. The survey finds those connections.
+    pub async fn unfinished_moves(&self) -> Survey {
+        self.key_moved.notified().await;
+        self.rebalancing.closed().await;
+        self.take_unfinished_moves()
+    }
+
+    fn take_unfinished_moves(&self) -> Survey {
+        Survey::of_moved_keys(self.state.lock().sticky.take_unfinished_moves())
+    }
+
+    fn announce_unfinished_moves(&self) {
+        if self.state.lock().sticky.has_unfinished_moves() {
+            self.key_moved.notify_one();
+        }
     }
 
     /// Does what has come due by `now`.

@@ -91,8 +91,8 @@ impl Workers {
     }
 
     /// The connections in `pool` whose key now belongs on another backend.
-    pub async fn misplaced(&self, pool: &Arc<Pool>) -> Vec<ConnectionId> {
-        let survey = Arc::new(Survey::default());
+    pub async fn misplaced(&self, pool: &Arc<Pool>, survey: Survey) -> Vec<ConnectionId> {
+        let survey = Arc::new(survey);
         let sweep = |reply| {
             let (pool, survey) = (pool.clone(), survey.clone());
             Command::Sweep(Sweep::Misplaced { pool, survey, found: Vec::new(), reply })

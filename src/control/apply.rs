@@ -13,7 +13,7 @@ use super::event::Applied;
 use super::names::{Names, follow_names};
 use super::sockets::{Assigned, OpenError, Opened, Owner, Owners};
 use super::timers;
-use super::{Control, PoolTasks, certificates, spawn, watch};
+use super::{Control, PoolTasks, certificates, moves, spawn, watch};
 use crate::clock::{Time, unix_seconds};
 use crate::config::{Config, Loaded, Name};
 use crate::pool::{Answers, Pool};
@@ -139,6 +139,7 @@ impl Control {
                 let tasks = PoolTasks {
                     _checks: spawn(health::watch(pool.clone())),
                     _lookups: follow_names(pool, &self.running),
+                    _moves: spawn(moves::finish(pool.clone(), self.workers.clone())),
                 };
                 self.pool_tasks.insert(name.clone(), tasks);
             }

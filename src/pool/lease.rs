@@ -126,12 +126,15 @@ impl Lease {
 
     /// Whether [`Lease::rebalance`] would close it, after those that `survey` has counted.
     pub fn is_misplaced(&self, key: &[u8], survey: &Survey, now: Time) -> bool {
-        self.pool.change(now, |state| state.is_misplaced(key, self.slot(), survey, now))
+        survey.concerns(self.grant.route)
+            && self.pool.change(now, |state| state.is_misplaced(key, self.slot(), survey, now))
     }
 
     /// On [`Move::Close`], the client is expected on the better backend.
     pub fn rebalance(&self, key: &[u8], now: Time) -> Move {
-        self.pool.change(now, |state| state.rebalance(key, self.slot(), now))
+        let verdict = self.pool.change(now, |state| state.rebalance(key, self.slot(), now));
+        self.pool.announce_unfinished_moves();
+        verdict
     }
 
     /// Gives the room back. `Ok` if the client may try again.

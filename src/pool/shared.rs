@@ -99,5 +99,6 @@ impl Pool {
                 }
             });
         }
+        self.announce_unfinished_moves();
     }
 }

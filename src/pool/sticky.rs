@@ -7,6 +7,7 @@
 
 mod digest;
 mod merge;
+mod objections;
 mod outbox;
 mod renew;
 mod reservations;
@@ -14,11 +15,12 @@ mod save;
 mod stamp;
 mod table;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use digest::Digest;
+use objections::Objections;
 use outbox::Outbox;
 use renew::Sweep;
 pub use reservations::{Reservation, Reservations};
@@ -45,6 +47,9 @@ pub struct Sticky {
     expire_at: Time,
     sharing: Option<Box<Sharing>>,
     reservations: Reservations,
+    /// Keys that `rebalance` has moved, here or on another instance, and that may still have
+    /// connections on their old backend.
+    unfinished_moves: BTreeSet<Digest>,
 }
 
 /// What a pool has only while there is a store.
@@ -52,6 +57,7 @@ pub struct Sticky {
 struct Sharing {
     outbox: Outbox,
     sweep: Sweep,
+    objections: Objections,
     /// The backends that other instances' routes have named, and that this one did not have.
     foreign_labels: HashMap<Arc<str>, Label>,
     /// As it was last read.
@@ -76,6 +82,7 @@ impl Sticky {
             expire_at: Time::default(),
             sharing: None,
             reservations: Reservations::default(),
+            unfinished_moves: BTreeSet::new(),
         }
     }
 
@@ -122,6 +129,24 @@ impl Sticky {
     /// The label that the key's route leads to. No backend may have it any more, or yet.
     pub fn routed_label(&self, key: Digest, now: Time) -> Option<&Label> {
         self.table.route(key, self.linger?, now)
+    }
+
+    /// The backend that a key is leaving, while other instances may still object to that.
+    pub fn disputed_label(&self, key: Digest, now: Time) -> Option<&Label> {
+        let label = self.sharing.as_ref()?.objections.old_backend(key)?;
+        self.routed_label(key, now).and(Some(label))
+    }
+
+    pub fn add_unfinished_move(&mut self, key: Digest) {
+        self.unfinished_moves.insert(key);
+    }
+
+    pub fn has_unfinished_moves(&self) -> bool {
+        !self.unfinished_moves.is_empty()
+    }
+
+    pub fn take_unfinished_moves(&mut self) -> BTreeSet<Digest> {
+        std::mem::take(&mut self.unfinished_moves)
     }
 
     /// Counts a connection of `key`.

@@ -36,13 +36,15 @@ pub fn write(pool: &str, changes: &Changes, lines: &mut Vec<u8>) {
 fn write_route(pool: &str, route: &SharedRoute, lines: &mut Vec<u8>) {
     let SharedRoute { key, version, expires, origin, backend } = route;
     let digit = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
-    let origin = match origin {
-        Origin::Placed => "placed",
-        Origin::Moved => "moved",
+    let (origin, mark) = match origin {
+        Origin::Placed => ("placed", ""),
+        Origin::Moved => ("moved", ""),
+        // Earlier releases skip the last field, and so take it for any other move.
+        Origin::Rebalanced => ("moved", "\trebalance"),
     };
     write!(lines, "route\t{pool}\t").ok();
     lines.extend(key.md5().map(|byte| [digit(byte >> 4), digit(byte & 15)]).as_flattened());
-    writeln!(lines, "\t{version}\t{expires}\t{origin}\t{}", backend.text()).ok();
+    writeln!(lines, "\t{version}\t{expires}\t{origin}\t{}{mark}", backend.text()).ok();
 }
 
 fn write_drain(pool: &str, drain: &SharedDrain, lines: &mut Vec<u8>) {
@@ -63,12 +65,12 @@ pub fn read(lines: &[u8], wanted: impl Fn(&str) -> bool) -> ByPool {
     let mut pools = ByPool::new();
     let mut labels = HashMap::new();
     for line in lines.split(|byte| *byte == b'\n').filter(|line| line.len() <= MAX_LINE_LEN) {
-        let Some([kind, pool, fields @ ..]) = split(line) else { continue };
+        let Some(([kind, pool, fields @ ..], mark)) = split(line) else { continue };
         if !pools.contains_key(pool) && wanted(pool) {
             pools.insert(pool.into(), Changes::default());
         }
         match (kind, pools.get_mut(pool)) {
-            ("route", Some(changes)) => changes.routes.extend(route(fields, &mut labels)),
+            ("route", Some(changes)) => changes.routes.extend(route(fields, mark, &mut labels)),
             ("drain", Some(changes)) => changes.drains.extend(drain(fields)),
             _ => {}
         }
@@ -76,17 +78,21 @@ pub fn read(lines: &[u8], wanted: impl Fn(&str) -> bool) -> ByPool {
     pools
 }
 
-/// A later release may add fields after these.
-fn split(line: &[u8]) -> Option<[&str; 7]> {
+/// The fields that every line has, and the one after them. A later release may add more.
+fn split(line: &[u8]) -> Option<([&str; 7], Option<&str>)> {
     let mut rest = str::from_utf8(line).ok()?.split('\t');
     let mut fields = [""; 7];
     for field in &mut fields {
         *field = rest.next()?;
     }
-    Some(fields)
+    Some((fields, rest.next()))
 }
 
-fn route<'a>(fields: [&'a str; 5], labels: &mut HashMap<&'a str, Label>) -> Option<SharedRoute> {
+fn route<'a>(
+    fields: [&'a str; 5],
+    mark: Option<&str>,
+    labels: &mut HashMap<&'a str, Label>,
+) -> Option<SharedRoute> {
     let [digest, version, expires, origin, backend] = fields;
     if !labels.contains_key(backend) {
         labels.insert(backend, Label::new(name(backend)?));
@@ -97,6 +103,7 @@ fn route<'a>(fields: [&'a str; 5], labels: &mut HashMap<&'a str, Label>) -> Opti
         expires: number(expires)?,
         origin: match origin {
             "placed" => Origin::Placed,
+            "moved" if mark == Some("rebalance") => Origin::Rebalanced,
             "moved" => Origin::Moved,
             _ => return None,
         },

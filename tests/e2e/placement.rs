@@ -260,3 +260,38 @@ fn first_fills_one_backend_before_the_next_and_rebalance_brings_clients_back() {
     let held = ["x", "y", "z"].map(|key| hold(front, key));
     assert_eq!(held.map(|(name, _)| name), ["c", "a", "a"]);
 }
+
+#[test]
+fn rebalance_moves_all_of_a_sticky_key_or_none() {
+    for (bound, closed) in [("", 0), ("bounded_load: off", 60)] {
+        let all = backends::<3>();
+        let (ringway, front) =
+            Ringway::front("key: first_line", &entries(&all), &format!("sticky: 1m, {bound}"));
+        let room = ringway.key_of("a");
+        ringway.run("drain app a").ok();
+        let members: Vec<_> = (0..60).map(|_| hold(front, &room)).collect();
+        ringway.run("enable app a").ok();
+
+        assert!(
+            ringway.run("rebalance app --dry-run").ok().starts_with(&format!("{closed} of 60"))
+        );
+        assert!(ringway.run("rebalance app").ok().starts_with(&format!("closed {closed} of 60")));
+        assert_eq!(ask(front, &room), if closed == 0 { &members[0].0 } else { "a" });
+    }
+}
+
+#[test]
+fn an_interrupted_rebalance_finishes_the_key_that_it_has_begun() {
+    let all = backends::<2>();
+    let (ringway, front) =
+        Ringway::front("key: first_line", &entries(&all), "sticky: 1m, bounded_load: off");
+    let room = ringway.key_of("a");
+    ringway.run("drain app a").ok();
+    let _members: Vec<_> = (0..5).map(|_| hold(front, &room)).collect();
+    ringway.run("enable app a").ok();
+
+    let command = ringway.begin("rebalance app --rate 0.001");
+    ringway.wait_for_backend("b", "active", 4);
+    command.process().signal(Signal::KILL);
+    ringway.wait_for_backend("b", "active", 0);
+}

@@ -12,7 +12,7 @@ use super::caller::{Caller, TICK};
 use super::commands::Commands;
 use crate::clock::Time;
 use crate::control::event::Event;
-use crate::pool::{Action, BackendState, Move, Pool, Target};
+use crate::pool::{Action, BackendState, Move, Pool, Survey, Target};
 use crate::text::{count, quoted, suggest, word};
 
 /// Timers are coarse, so `rebalance` makes up for this much lateness; for a stall it does not.
@@ -105,7 +105,9 @@ impl Commands {
             Duration::try_from_secs_f64(1.0 / rate).ok().filter(|pause| pause.as_secs() <= 86_400);
         let pause = pause.context("the rate must be at least one a day")?;
         caller.during("waiting for an upgrade", self.ask(Event::AllConnectionsHere)).await??;
-        let misplaced = caller.during("looking", self.workers.misplaced(&pool)).await?;
+        let _running = pool.begin_rebalance();
+        let misplaced = self.workers.misplaced(&pool, Survey::default());
+        let misplaced = caller.during("looking", misplaced).await?;
         let total = misplaced.len();
         let held = count(pool.connections() as usize, "connection");
         if dry_run {

@@ -37,16 +37,20 @@ impl State {
             let is_in_reach = own.tier == group.tier
                 || own.tier == Tier::Backup
                     && (table.connections(key, slot) > 0
-                        || self.sticky.is_leased_on(key, record, now))
+                        || self.sticky.may_be_connected(key, record, now))
                     && self.has_tries_left(own.tier, request.tried);
             own.class == group.class && is_in_reach && !request.has_tried(record)
         };
         let connected = || table.backends_of(key).filter(fits);
         let best_connected = || connected().max_by_key(|&slot| self.backends[slot].has_room());
-        self.routed_to(key, now).filter(fits).or_else(best_connected)
+        let disputed = self.sticky.disputed_label(key, now).and_then(|it| self.backends.named(it));
+        disputed
+            .filter(fits)
+            .or_else(|| self.routed_to(key, now).filter(fits))
+            .or_else(best_connected)
     }
 
-    fn routed_to(&self, key: Digest, now: Time) -> Option<Slot> {
+    pub(super) fn routed_to(&self, key: Digest, now: Time) -> Option<Slot> {
         self.backends.labelled(self.sticky.routed_label(key, now)?)
     }
 
@@ -78,7 +82,8 @@ impl State {
             }
             _ => Reroute::Now,
         };
-        let has_left = self.sticky.is_shared() && stuck_to.is_none() && self.leaves_route(key, now);
+        let has_left =
+            self.sticky.is_shared() && stuck_to.is_none() && self.is_route_dead(key, now);
         self.sticky.hold(key, chosen);
         if reroute == Reroute::Now {
             let origin = if has_left { Origin::Moved } else { Origin::Placed };
@@ -88,19 +93,17 @@ impl State {
         reroute
     }
 
-    /// Whether a key that does not follow its route is known to be leaving that backend. It is not
-    /// known if this instance has yet to be given the backend, or to check it.
-    fn leaves_route(&self, key: Digest, now: Time) -> bool {
-        let Some(label) = self.sticky.routed_label(key, now) else { return false };
-        match self.routed_to(key, now) {
-            Some(slot) => self.backends[slot].group().is_none_or(|it| it.class != Class::Unchecked),
-            None => !self.sticky.is_foreign(label),
-        }
+    /// Whether the backend of the key's route is down or drained. Only that justifies moving the key
+    /// away from connections that it may have through other instances. That this instance lacks the
+    /// backend, has not checked it, or has a primary to offer, does not.
+    fn is_route_dead(&self, key: Digest, now: Time) -> bool {
+        let group = self.routed_to(key, now).map(|slot| self.backends[slot].group());
+        group.is_some_and(|group| group.is_none_or(|it| it.class == Class::Down))
     }
 
     /// Moves a key's route on purpose, for all instances.
-    pub(super) fn move_route(&mut self, key: Digest, slot: Slot, now: Time) {
-        self.sticky.set_route(key, slot, Origin::Moved, &self.backends, now);
+    pub(super) fn move_route(&mut self, key: Digest, slot: Slot, origin: Origin, now: Time) {
+        self.sticky.set_route(key, slot, origin, &self.backends, now);
         self.review_waiters_of(key);
     }
 

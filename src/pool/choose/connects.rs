@@ -7,6 +7,7 @@ use crate::pool::backends::{Class, Event};
 use crate::pool::client::{Attempt, Client};
 use crate::pool::grant::{Grant, Unavailable};
 use crate::pool::state::State;
+use crate::pool::sticky::Origin;
 
 /// Clients that every backend has failed start again together, this often. So the queue is looked
 /// through once for all of them.
@@ -43,7 +44,7 @@ impl State {
         if std::mem::take(&mut grant.moves_route)
             && let Some(key) = grant.route
         {
-            self.move_route(key, slot, now);
+            self.move_route(key, slot, Origin::Moved, now);
         }
     }
 

@@ -1,6 +1,9 @@
 //! Which connections are worth closing, because their clients will come back to a better backend.
+//!
+//! A sticky key moves whole or not at all. Its route moves only if the better backend has room for
+//! all its connections, and then the rest of them follow the route, as new clients would.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -10,7 +13,7 @@ use crate::clock::Time;
 use crate::pool::backends::Slot;
 use crate::pool::client::Request;
 use crate::pool::state::State;
-use crate::pool::sticky::{Digest, Reservation};
+use crate::pool::sticky::{Digest, Origin, Reservation};
 
 /// How long room is counted as taken by a client that has not come back. Clients that back off
 /// are mostly back by then.
@@ -25,66 +28,113 @@ pub enum Move {
     AskAgainAt(Time),
 }
 
-/// A dry run of `rebalance` over all connections: the room that it has given out, by backend.
+/// One look at all connections, to find those that are misplaced.
 #[derive(Default)]
-pub struct Survey(Mutex<HashMap<Slot, u32>>);
+pub struct Survey {
+    /// If this is set, it looks only for the connections that these keys have left behind.
+    moved_keys: Option<BTreeSet<Digest>>,
+    tally: Mutex<Tally>,
+}
+
+#[derive(Default)]
+struct Tally {
+    /// The room that has been given out so far, by backend.
+    given: HashMap<Slot, u32>,
+    /// Whether each sticky key with several connections has been given room on a backend.
+    verdicts: BTreeMap<(Digest, Slot), bool>,
+}
+
+/// A move that would bring a connection to the backend that its key belongs on.
+struct Improvement {
+    to: Slot,
+    /// The key, if it is sticky.
+    key: Option<Digest>,
+    /// How many connections must go together.
+    count: u32,
+    /// The key's route leads there already.
+    follows_route: bool,
+    has_room: bool,
+}
+
+impl Survey {
+    pub(in crate::pool) fn of_moved_keys(keys: BTreeSet<Digest>) -> Self {
+        Self { moved_keys: Some(keys), ..Self::default() }
+    }
+
+    /// This needs no lock, so that finishing a few moves costs little among many connections.
+    pub(in crate::pool) fn concerns(&self, key: Option<Digest>) -> bool {
+        self.moved_keys.as_ref().is_none_or(|keys| key.is_some_and(|key| keys.contains(&key)))
+    }
+}
 
 impl State {
-    /// The backend that `key` belongs on, if that is not `own` and has room. `given` says how much
-    /// of a backend's room is spoken for besides.
-    fn better_backend(
+    /// `given` is the room that a survey has given out, besides the reservations.
+    fn improvement(
         &self,
         key: &[u8],
         own: Slot,
-        given: impl Fn(Slot) -> u32,
+        given: &HashMap<Slot, u32>,
         now: Time,
-    ) -> Option<Slot> {
+    ) -> Option<Improvement> {
         let group = self.group_for(&[])?;
         let order = self.members.order(group.tier);
         let filter = Filter::new(&self.backends, group, Request::fresh(key), now);
-        let digest = self.backends.settings().sticky.map(|_| Digest::of(key));
+        let key = self.sticky.is_on().then(|| Digest::of(key));
+        let connections_on = |slot| key.map_or(0, |key| self.sticky.table().connections(key, slot));
         // A slow start holds back new connections. It drives away no key that is there already.
-        let is_there = |slot| {
-            slot == own || digest.is_some_and(|key| self.sticky.table().connections(key, slot) > 0)
-        };
+        let is_there = |slot| slot == own || connections_on(slot) > 0;
         let fits = |slot| {
             let record = &self.backends[slot];
             filter.is_candidate(slot) && (is_there(slot) || filter.has_taken_back_key(record))
         };
-        let best = order.find(order.locate(filter.key?)?, fits).filter(|&slot| slot != own)?;
+        let to = order.find(order.locate(filter.key?)?, fits);
+        let to = to.filter(|&slot| slot != own && self.backends[slot].serves())?;
 
-        let record = &self.backends[best];
-        let reserved = self.sticky.reservations().on(best);
-        let held = record.active + reserved + given(best);
-        let others = self.backends.connections() + self.sticky.reservations().total() - 1;
-        let has_room = held < record.cap && filter.is_within_bound(record, held, others);
-        (record.serves() && has_room).then_some(best)
+        let follows_route = key.is_some_and(|key| self.routed_to(key, now) == Some(to));
+        let in_use = key.into_iter().flat_map(|key| self.sticky.table().backends_of(key));
+        let elsewhere: u32 = in_use.filter(|slot| *slot != to).map(connections_on).sum();
+        let count = if follows_route { 1 } else { elsewhere.max(1) };
+
+        // The last of them must still find room. A route outranks the bound, but not the cap.
+        let (record, reservations) = (&self.backends[to], self.sticky.reservations());
+        let held = record.active + reservations.on(to) + given.get(&to).unwrap_or(&0) + count - 1;
+        let others = self.backends.connections() + reservations.total() - 1;
+        let has_room =
+            held < record.cap && (follows_route || filter.is_within_bound(record, held, others));
+        Some(Improvement { to, key, count, follows_route, has_room })
     }
 
     pub fn is_misplaced(&mut self, key: &[u8], own: Slot, survey: &Survey, now: Time) -> bool {
         self.sticky.reservations_mut().expire(now);
-        let mut given = survey.0.lock();
-        let better = self.better_backend(key, own, |it| given.get(&it).copied().unwrap_or(0), now);
-        if let Some(slot) = better {
-            *given.entry(slot).or_default() += 1;
+        let Tally { given, verdicts } = &mut *survey.tally.lock();
+        let found = self.improvement(key, own, given, now);
+        let found = found.filter(|it| it.follows_route || survey.moved_keys.is_none());
+        let Some(Improvement { to, key, count, has_room, .. }) = found else { return false };
+        let mut decide = || {
+            *given.entry(to).or_default() += if has_room { count } else { 0 };
+            has_room
+        };
+        match key.filter(|_| count > 1) {
+            Some(key) => *verdicts.entry((key, to)).or_insert_with(decide),
+            None => decide(),
         }
-        better.is_some()
     }
 
     pub fn rebalance(&mut self, key: &[u8], own: Slot, now: Time) -> Move {
         self.sticky.reservations_mut().expire(now);
-        let Some(backend) = self.better_backend(key, own, |_| 0, now) else { return Move::Keep };
-        if let Err(ready_at) = self.sticky.reservations_mut().pace(&self.backends[backend], now) {
+        let found = self.improvement(key, own, &HashMap::new(), now).filter(|it| it.has_room);
+        let Some(Improvement { to, count, .. }) = found else { return Move::Keep };
+        let reservations = self.sticky.reservations_mut();
+        if let Err(ready_at) = reservations.pace(&self.backends[to], now) {
             return Move::AskAgainAt(ready_at);
         }
         let key = Digest::of(key);
-        self.sticky.reservations_mut().add(Reservation {
-            key,
-            backend,
-            until: now + RESERVATION_TIME,
-        });
+        reservations.add(Reservation { key, backend: to, until: now + RESERVATION_TIME });
         // Otherwise the client would follow its sticky route straight back.
-        self.move_route(key, backend, now);
+        self.move_route(key, to, Origin::Rebalanced, now);
+        if count > 1 {
+            self.sticky.add_unfinished_move(key);
+        }
         Move::Close
     }
 }

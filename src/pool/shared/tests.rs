@@ -124,7 +124,7 @@ fn a_key_stays_on_a_backup_while_it_is_connected_there_through_any_instance() {
     cluster.run(0.5);
     assert_eq!(cluster.routes("key"), ["b"; 3]);
     cluster.release(1, second);
-    cluster.run(0.5);
+    cluster.run(1.5);
     assert_eq!(cluster.routes("key"), ["a"; 3]);
 }
 

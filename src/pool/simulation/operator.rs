@@ -126,7 +126,7 @@ impl World {
                 Return::Never => {}
             }
         }
-        // The bound sinks while many are away, so it reservations them nothing.
+        // The bound sinks while many are away, so it promises them nothing.
         if self.model.settings.bound().is_none() {
             for (key, backend) in closed {
                 self.come_back(key, backend)?;

@@ -10,9 +10,13 @@ use super::{SharedRoute, Sticky};
 use crate::clock::Time;
 use crate::pool::backends::{Backends, Label};
 use crate::pool::store_clock::StoreClock;
+use crate::pool::tier::Tier;
 
 /// Times that differ by less may be the same, seen through two readings of the store's clock.
 const CLOCK_ERROR: Duration = Duration::from_millis(250);
+/// A route that nobody has used for this long gives way to live connections, however it came about.
+/// It may be from an instance that was cut off, and is telling of a failover that is long over.
+const STALE_AFTER: Duration = Duration::from_secs(3);
 /// Each route to an unknown backend could otherwise bring a long name of its own.
 const MAX_FOREIGN_LABELS: usize = 4096;
 
@@ -32,6 +36,13 @@ impl Sticky {
             let Some(label) = self.own_label(&shared.backend, backends) else { continue };
             let touched = clock.to_local(shared.expires).earlier_by(self.linger()).min(latest);
             let stamp = Stamp::new(shared.version, shared.origin, SyncState::Stored);
+            let is_new = |ours: &Route| ours.stamp.version() < shared.version;
+            if shared.origin == Origin::Rebalanced
+                && self.connected_records(shared.key, backends).any(|it| it.label != label)
+                && self.table.get(shared.key).is_none_or(is_new)
+            {
+                self.add_unfinished_move(shared.key);
+            }
             self.merge_route(shared.key, Route { label, touched, stamp }, clock, backends, now);
         }
     }
@@ -52,11 +63,6 @@ impl Sticky {
         let own = Label::new(label.text().clone());
         foreign_labels.insert(own.text().clone(), own.clone());
         Some(own)
-    }
-
-    /// Whether only other instances have had a backend by this label.
-    pub fn is_foreign(&self, label: &Label) -> bool {
-        self.sharing.as_ref().is_some_and(|it| it.foreign_labels.contains_key(label.text()))
     }
 
     fn merge_route(
@@ -82,20 +88,36 @@ impl Sticky {
                 self.put_and_send(key, Route { touched, ..ours });
             }
             Ordering::Equal if agree => self.accept(key, theirs, ours.touched),
-            // A new version may have ended the lease.
+            // A new version for the same backend reports that some instance's last connection has
+            // left a backup. If there is one here, the lease is taken again.
             Ordering::Greater if agree => {
                 let is_held = self.is_connected_to(key, &ours.label, backends);
+                let is_on_backup =
+                    backends.named(&ours.label).is_some_and(|it| backends[it].tier == Tier::Backup);
+                if is_on_backup && !is_held && !self.was_leased(&theirs) {
+                    self.with_objections(|objections| objections.open(key, &ours.label));
+                }
                 let used_at = if is_held { now + self.lease() / 2 } else { ours.touched.min(now) };
                 self.accept(key, theirs, used_at);
             }
-            _ if theirs.stamp.origin == Origin::Placed
-                && self.is_served(key, &ours.label, backends) =>
-            {
-                self.choose_route(key, ours.label, Origin::Moved, Some(theirs.stamp), now);
-            }
             // Of two with the same version, the store has kept the first.
-            _ => self.table.put(key, theirs),
+            _ => self.contest(key, ours, theirs, backends, now),
         }
+    }
+
+    /// The store's route is the newer one, and leads to another backend.
+    fn contest(&mut self, key: Digest, ours: Route, theirs: Route, backends: &Backends, now: Time) {
+        let is_firm = theirs.stamp.origin != Origin::Placed && now < theirs.touched + STALE_AFTER;
+        if is_firm {
+            self.with_objections(|objections| objections.close(key));
+        } else if self.is_served(key, &ours.label, backends) {
+            // This is the objection: the key is still connected here.
+            return self.choose_route(key, ours.label, Origin::Moved, Some(theirs.stamp), now);
+        } else if ours.touched > now || self.is_recovering() && self.was_leased(&ours) {
+            // It may well be connected through a third instance, which will object.
+            self.with_objections(|objections| objections.open(key, &ours.label));
+        }
+        self.table.put(key, theirs);
     }
 
     /// Takes the store's route, which this instance knows to be in use until `used_at`.

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::digest::Digest;
+use super::objections::Objections;
 use super::stamp::{Origin, Stamp, SyncState};
 use super::table::{Route, RouteTable};
 use super::{PAGE, SharedRoute, Sticky};
@@ -88,6 +89,9 @@ impl Sticky {
         if !replaced.is_some_and(Stamp::is_waiting) {
             self.note_for_store(key);
         }
+        if origin != Origin::Placed {
+            self.with_objections(|objections| objections.close(key));
+        }
         let stamp = Stamp::new(replaced.map_or(0, Stamp::version), origin, SyncState::Chosen);
         self.table.put(key, Route { label, touched: now, stamp });
     }
@@ -99,6 +103,12 @@ impl Sticky {
             self.note_for_store(key);
         }
         self.table.put(key, route);
+    }
+
+    pub(super) fn with_objections(&mut self, change: impl FnOnce(&mut Objections)) {
+        if let Some(sharing) = &mut self.sharing {
+            change(&mut sharing.objections);
+        }
     }
 
     fn note_for_store(&mut self, key: Digest) {
@@ -116,6 +126,7 @@ impl Sticky {
 
     /// Marks a page of routes as perhaps lost by the store. Returns where the page ended.
     pub fn doubt_page(&mut self, after: Option<Digest>) -> Option<Digest> {
+        self.with_objections(Objections::begin_recovery);
         let mut last = None;
         for (key, stamp) in self.table.stamps_after(after).take(8 * PAGE) {
             if stamp.sync == SyncState::Stored {
@@ -147,6 +158,7 @@ impl Sticky {
         self.renew_some(backends, now);
         let Some(sharing) = &mut self.sharing else { return Vec::new() };
         sharing.clock = Some(clock);
+        sharing.objections.count_exchange(now);
         let keys = sharing.outbox.take(limit, &mut self.table);
         keys.into_iter().filter_map(|key| self.send(key, clock, backends, now)).collect()
     }

@@ -17,6 +17,8 @@ use crate::pool::tier::Tier;
 const MIN_LEASE: Duration = Duration::from_secs(3);
 /// Leases are renewed half way, so this keeps renewals to 10,000 a second.
 const LEASE_FOR_A_KEY: Duration = Duration::from_micros(200);
+/// A route that ends within this time of its version has had no lease.
+const LEASE_MARGIN: Duration = Duration::from_secs(1);
 const SWEEPS_IN_A_LEASE: u32 = 8;
 
 /// A slow walk over the keys that have connections.
@@ -57,17 +59,42 @@ impl Sticky {
         self.table.backends_of(key).map(|slot| &backends[slot])
     }
 
-    /// Whether, for all that is known, some instance has a connection of `key` on this backend.
-    pub fn is_leased_on(&self, key: Digest, record: &Record, now: Time) -> bool {
-        let is_leased = |it: &Route| it.touched > now && it.label == record.label;
-        self.sharing.is_some() && self.table.get(key).is_some_and(is_leased)
+    /// Whether some instance may have a connection of `key` on this backup. That is assumed until
+    /// one reports that its last has ended, and nobody objects. A lease that merely runs out proves
+    /// nothing, since its holder may be unable to reach the store.
+    pub fn may_be_connected(&self, key: Digest, backup: &Record, now: Time) -> bool {
+        let is_held = |route: &Route| {
+            route.label == backup.label && (self.is_recovering() || self.was_leased(route))
+        };
+        self.disputed_label(key, now) == Some(&backup.label)
+            || self.is_shared() && self.table.get(key).is_some_and(is_held)
+    }
+
+    /// Whether anybody has taken a lease on this version of a route.
+    pub(super) fn was_leased(&self, route: &Route) -> bool {
+        let clock = self.sharing.as_ref().and_then(|sharing| sharing.clock);
+        let decided_at = clock.map(|clock| clock.to_local(route.stamp.version()));
+        route.stamp.sync != SyncState::Chosen
+            && decided_at.is_none_or(|at| route.touched > at + LEASE_MARGIN)
+    }
+
+    pub(super) fn is_recovering(&self) -> bool {
+        self.sharing.as_ref().is_some_and(|sharing| sharing.objections.is_recovering())
     }
 
     /// A client of `key` is sent to this backend.
     pub(super) fn share_route(&mut self, key: Digest, record: &Record, origin: Origin, now: Time) {
         let known = self.table.get(key);
+        // A client that follows its key to a disputed backend must not decide the dispute.
+        if origin == Origin::Placed
+            && self.disputed_label(key, now) == Some(&record.label)
+            && known.is_some_and(|route| route.label != record.label)
+        {
+            return;
+        }
+        let is_announced = |it: &&Route| origin != Origin::Rebalanced || it.stamp.origin == origin;
         let is_kept = |it: &&Route| it.label == record.label && now < it.touched + self.linger();
-        let Some(route) = known.filter(is_kept) else {
+        let Some(route) = known.filter(is_kept).filter(is_announced) else {
             let replaced = known.map(|route| route.stamp);
             return self.choose_route(key, record.label.clone(), origin, replaced, now);
         };
@@ -80,15 +107,16 @@ impl Sticky {
         }
     }
 
-    /// A key leaves a backup once it has no connection there, so the lease must end with the last
-    /// one. An instance that still has one takes a new lease.
+    /// A key leaves a backup once it has no connection there, so the end of this instance's last one
+    /// is reported, by a new version without a lease. An instance that still has one objects, by
+    /// taking a new lease.
     pub(super) fn end_lease_on_backup(&mut self, key: Digest, record: &Record, now: Time) {
         if record.tier == Tier::Backup
             && self.table.connections(key, record.backend.slot()) == 0
-            && self.is_leased_on(key, record, now)
-            && let Some(Route { label, stamp, .. }) = self.table.get(key).cloned()
+            && let Some(route) = self.table.get(key).filter(|it| it.label == record.label).cloned()
         {
-            self.choose_route(key, label, Origin::Placed, Some(stamp), now);
+            self.with_objections(|objections| objections.open(key, &route.label));
+            self.choose_route(key, route.label, Origin::Placed, Some(route.stamp), now);
         }
     }
 
@@ -135,8 +163,8 @@ impl Sticky {
         if now < route.touched + MIN_LEASE.min(self.linger() / 2) {
             return;
         }
-        let is_fit = |record: &&Record| record.serves() && record.tier == Tier::Primary;
-        let heir = self.connected_records(key, backends).find(is_fit);
+        let serving = self.connected_records(key, backends).filter(|record| record.serves());
+        let heir = serving.min_by_key(|record| record.tier == Tier::Backup);
         match heir.map(|record| record.label.clone()) {
             Some(label) => self.choose_route(key, label, Origin::Placed, Some(route.stamp), now),
             None => self.put_and_send(key, Route { touched: now + self.lease(), ..route }),

@@ -66,7 +66,7 @@ impl From<Stamp> for SavedStamp {
         let [version @ .., _, _] = stamp.version().to_le_bytes();
         let origin = match stamp.origin {
             Origin::Placed => SavedOrigin::Placed,
-            Origin::Moved => SavedOrigin::Moved,
+            Origin::Moved | Origin::Rebalanced => SavedOrigin::Moved,
         };
         let standing = match stamp.sync {
             SyncState::Chosen => SavedStanding::Chosen,

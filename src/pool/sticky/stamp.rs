@@ -14,8 +14,10 @@ pub enum Origin {
     /// With nothing known against another backend. It gives way to one that has connections.
     #[default]
     Placed,
-    /// Away from a backend that cannot serve, or by `rebalance`.
+    /// Away from a backend that cannot serve; or back to one that has connections, as an objection.
     Moved,
+    /// By `rebalance`. Every instance closes the connections that the key has on other backends.
+    Rebalanced,
 }
 
 /// Whether the store has a route.

@@ -4,6 +4,7 @@ mod changes;
 mod connecting;
 mod layout;
 mod outages;
+mod rooms;
 mod seeded;
 mod sentinels;
 mod sharing;

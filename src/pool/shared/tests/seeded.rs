@@ -58,7 +58,7 @@ fn whatever_has_happened_all_agree_and_then_fall_quiet() {
 
         // Around a drain, an instance sends a key to a connection that only it knows of.
         BACKENDS.iter().for_each(|backend| cluster.command(0, Action::Enable, backend));
-        for wait in [1.0, 70.0] {
+        for wait in [4.0, 70.0] {
             cluster.run(wait);
             for key in (0..KEYS).map(|number| number.to_string()) {
                 // A route that is changing hands takes a moment to arrive.

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod seeded;
+mod simulation;
 
 use cluster::{Cluster, host};
 

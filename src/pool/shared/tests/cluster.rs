@@ -13,7 +13,7 @@ use crate::pool::{
     PoolSpec, Scope, SharedDrain, SharedRoute, StoreClock,
 };
 
-const TICK: Duration = Duration::from_millis(100);
+pub const TICK: Duration = Duration::from_millis(100);
 const EPOCH_MS: u64 = 1_800_000_000_000;
 
 struct Instance {
@@ -22,13 +22,26 @@ struct Instance {
     start: Time,
     /// How much of the log it has read; `None` while it is cut off.
     position: Option<usize>,
+    /// How many ticks a request or an answer is on its way.
+    delay: u32,
+    /// With the ticks that it has yet to go.
+    in_flight: Option<(u32, Message)>,
 }
+
+enum Message {
+    Request(Changes),
+    Answer(Vec<Changes>),
+}
+
+type Routes = BTreeMap<Digest, SharedRoute>;
+type Drains = BTreeMap<(Arc<str>, Scope), SharedDrain>;
 
 pub struct Cluster {
     instances: [Instance; 3],
     elapsed: Duration,
-    routes: BTreeMap<Digest, SharedRoute>,
-    drains: BTreeMap<(Arc<str>, Scope), SharedDrain>,
+    routes: Routes,
+    drains: Drains,
+    snapshot: (Routes, Drains),
     /// Each entry with its writer.
     pub log: Vec<(usize, Changes)>,
 }
@@ -62,13 +75,20 @@ impl Cluster {
         Self::of(|now| Pool::new("p".into(), spec.clone(), answers.clone(), now))
     }
 
-    fn of(pool: impl Fn(Time) -> Arc<Pool>) -> Self {
-        let instance = |start| Instance { pool: pool(start), start, position: None };
+    pub fn of(pool: impl Fn(Time) -> Arc<Pool>) -> Self {
+        let instance = |start| Instance {
+            pool: pool(start),
+            start,
+            position: None,
+            delay: 0,
+            in_flight: None,
+        };
         let mut cluster = Self {
             instances: [Time(1 << 62), Time(1 << 61), Time(3 << 61)].map(instance),
             elapsed: Duration::ZERO,
             routes: BTreeMap::new(),
             drains: BTreeMap::new(),
+            snapshot: Default::default(),
             log: Vec::new(),
         };
         (0..3).for_each(|at| cluster.rejoin(at));
@@ -81,6 +101,10 @@ impl Cluster {
 
     pub fn now(&self, at: usize) -> Time {
         self.instances[at].start + self.elapsed
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.elapsed
     }
 
     fn clock(&self, at: usize) -> StoreClock {
@@ -99,20 +123,35 @@ impl Cluster {
         }
     }
 
-    /// Returns whether there is more to write.
+    /// Takes an instance's exchange one step further. Returns whether the next follows at once.
     fn exchange(&mut self, at: usize) -> bool {
-        let Some(position) = self.instances[at].position else { return false };
+        let Instance { position: Some(position), delay, .. } = self.instances[at] else {
+            return false;
+        };
         let (pool, clock) = (self.pool(at).clone(), self.clock(at));
-        let (written, winners) = self.write(pool.outgoing(512, clock, clock.here));
-        let others = self.log[position..].iter().filter(|(writer, _)| *writer != at);
-        for changes in others.map(|(_, changes)| changes).chain([&winners]) {
-            pool.merge(changes, clock, clock.here);
-        }
-        if written.count() > 0 {
-            self.log.push((at, written));
-        }
-        self.instances[at].position = Some(self.log.len());
-        pool.has_outgoing()
+        let next = match self.instances[at].in_flight.take() {
+            None => (delay, Message::Request(pool.outgoing(512, clock, clock.here))),
+            Some((ticks @ 1.., message)) => {
+                self.instances[at].in_flight = Some((ticks - 1, message));
+                return false;
+            }
+            Some((_, Message::Request(changes))) => {
+                let (written, winners) = self.write(changes);
+                let others = self.log[position..].iter().filter(|(writer, _)| *writer != at);
+                let answer = others.map(|(_, changes)| changes.clone()).chain([winners]).collect();
+                if written.count() > 0 {
+                    self.log.push((at, written));
+                }
+                self.instances[at].position = Some(self.log.len());
+                (delay, Message::Answer(answer))
+            }
+            Some((_, Message::Answer(answer))) => {
+                answer.iter().for_each(|changes| pool.merge(changes, clock, clock.here));
+                return pool.has_outgoing();
+            }
+        };
+        self.instances[at].in_flight = Some(next);
+        true
     }
 
     /// Returns what was written, and what has outdone the rest.
@@ -146,6 +185,15 @@ impl Cluster {
 
     pub fn cut_off(&mut self, at: usize) {
         self.instances[at].position = None;
+        self.instances[at].in_flight = None;
+    }
+
+    pub fn reaches_store(&self, at: usize) -> bool {
+        self.instances[at].position.is_some()
+    }
+
+    pub fn set_delay(&mut self, at: usize, ticks: u32) {
+        self.instances[at].delay = ticks;
     }
 
     /// Its last write is lost on the way.
@@ -155,6 +203,7 @@ impl Cluster {
     }
 
     pub fn rejoin(&mut self, at: usize) {
+        self.cut_off(at);
         let (pool, clock) = (self.pool(at), self.clock(at));
         pool.share();
         pool.doubt_routes().count();
@@ -169,8 +218,19 @@ impl Cluster {
     }
 
     pub fn flush(&mut self) {
-        self.routes.clear();
-        self.drains.clear();
+        self.snapshot = Default::default();
+        self.fail_over();
+    }
+
+    pub fn take_snapshot(&mut self) {
+        self.snapshot = (self.routes.clone(), self.drains.clone());
+    }
+
+    /// The store goes back to its snapshot.
+    pub fn fail_over(&mut self) {
+        (self.routes, self.drains) = self.snapshot.clone();
+        let now = self.clock(0).there;
+        self.routes.retain(|_, route| route.expires > now);
         self.log.clear();
         for at in 0..3 {
             if self.instances[at].position.is_some() {
@@ -189,13 +249,14 @@ impl Cluster {
 
     /// It comes back with nothing, and cut off.
     pub fn restart(&mut self, at: usize) {
-        let pool = Pool::new("p".into(), self.pool(at).spec(), Vec::new(), self.now(at));
+        let answers = vec![(host(), self.pool(at).last_answers(&host()))];
+        let pool = Pool::new("p".into(), self.pool(at).spec(), answers, self.now(at));
         pool.share();
         self.instances[at].pool = pool;
         self.cut_off(at);
     }
 
-    /// For an instance with no connection. It comes back cut off.
+    /// It comes back cut off, and its connections are not handed over.
     pub fn upgrade(&mut self, at: usize) {
         let (old, now) = (self.pool(at).clone(), self.now(at));
         self.restart(at);
@@ -209,12 +270,21 @@ impl Cluster {
 
     /// A connection to any backend but one that `refuses`. `None` if there is no other.
     pub fn try_connect(&self, at: usize, key: &str, refuses: &str) -> Option<Lease> {
+        self.connect_unless(at, key, |lease| *lease.backend_name() == *refuses)
+    }
+
+    pub fn connect_unless(
+        &self,
+        at: usize,
+        key: &str,
+        refuses: impl Fn(&Lease) -> bool,
+    ) -> Option<Lease> {
         let (now, waker) = (self.now(at), || Waker::noop().clone());
         let mut client = Client::new(now);
         loop {
             let acquired = self.pool(at).acquire(Some(key.as_bytes()), &mut client, &waker, now);
             let Ok(Acquired::Lease(mut lease)) = acquired else { return None };
-            if *lease.backend_name() != *refuses {
+            if !refuses(&lease) {
                 lease.connected(Duration::ZERO, now);
                 return Some(lease);
             }

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use crate::Args;
 use crate::fleet::{BACKENDS, BEHIND_NAME, HOST, Health, Member, SOMETIMES_LISTED};
 use crate::ledger::{Ledger, Threats};
+use crate::room::{OpenRoom, Room};
 use crate::settings::{Layout, MOST_WORKERS, Settings, StoreLayout};
 use crate::store::Store;
 use crate::support::dns::Dns;
@@ -88,6 +89,7 @@ pub struct Chaos<'a> {
     dns: Dns,
     dns_fails: bool,
     store: Option<Store>,
+    room: Option<Room>,
     deck: Vec<Event>,
     ledger: &'a Ledger,
     rng: fastrand::Rng,
@@ -98,15 +100,24 @@ impl<'a> Chaos<'a> {
     pub fn start(args: &Args, ledger: &'a Ledger, mut rng: fastrand::Rng) -> Self {
         let dns = Dns::start();
         let redis = args.store.then(|| Redis::start(""));
-        let layout =
-            Layout::new(dns.address, redis.as_ref().map(|it| StoreLayout::new(it.address)));
+        let room = args.store.then(Room::new);
+        let shared = redis.as_ref().zip(room.as_ref());
+        let layout = Layout::new(
+            dns.address,
+            shared.map(|(redis, room)| StoreLayout::new(redis.address, room.layout)),
+        );
         let fleet: [_; BACKENDS] = std::array::from_fn(|it| Member::start(it, layout.backend_port));
         dns.set(HOST, BEHIND_NAME.map(|index| fleet[index].address().ip().into()));
 
         let settings = Settings::draw(MOST_WORKERS, &mut rng);
         let store = redis.zip(layout.store).map(|(redis, at)| {
             let file = settings.file_of_second_instance(&layout, at.second_instance);
-            Store::new(redis, Ringway::start(&file))
+            let site = Site::new(with_defaults(&file));
+            if let Some(binary) = &args.second_binary {
+                std::os::unix::fs::symlink(binary.canonicalize().unwrap(), site.path("ringway"))
+                    .unwrap();
+            }
+            Store::new(redis, Ringway::start_with(site, |_| {}))
         });
         let (site, authority) =
             (Site::new(with_defaults(&settings.file(&layout))), Authority::new());
@@ -126,6 +137,7 @@ impl<'a> Chaos<'a> {
             dns,
             dns_fails: false,
             store,
+            room,
             deck: Vec::new(),
             ledger,
             rng,
@@ -169,6 +181,12 @@ impl<'a> Chaos<'a> {
         store.recover();
         self.instances().for_each(|instance| instance.wait_until("/store/state", "up"));
         self.instances().for_each(|instance| self.wait_for_drains(instance));
+    }
+
+    /// `None` without a store.
+    pub fn open_room(&mut self) -> Option<OpenRoom> {
+        self.mend_store();
+        Some(self.room.as_mut()?.open(&self.ringway))
     }
 
     fn count(&mut self, what: &'static str, detail: impl std::fmt::Display) {

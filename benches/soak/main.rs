@@ -9,12 +9,13 @@ mod checks;
 mod clients;
 mod fleet;
 mod ledger;
+mod room;
 mod settings;
 mod store;
 mod tls;
 mod udp;
 
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
@@ -42,6 +43,9 @@ struct Args {
     /// Share a store with a second instance, and make it fail too. This needs `redis-server`
     #[arg(long)]
     store: bool,
+    /// Run the second instance with another release, as in a fleet that is half upgraded
+    #[arg(long, requires = "store")]
+    second_binary: Option<std::path::PathBuf>,
     /// Print each event
     #[arg(long)]
     verbose: bool,
@@ -67,6 +71,8 @@ impl Soak<'_> {
                 let (clients, rng) = (&self.clients, self.rng.fork());
                 scope.spawn(move || clients.keep_visiting(route, rng, stop));
             }
+            let (room, rng) = (self.chaos.open_room(), self.rng.fork());
+            let visitor = room.map(|room| scope.spawn(move || room.keep_visiting(rng, stop)));
             while started.elapsed() < length {
                 self.chaos.strike(upgrades);
                 sleep(LONGEST_CALM.mul_f64(self.rng.f64()));
@@ -74,6 +80,11 @@ impl Soak<'_> {
                     told = Instant::now();
                     eprintln!("{} connections so far", self.ledger.connections());
                 }
+            }
+            stop.store(true, SeqCst);
+            if let Some(visitor) = visitor {
+                *self.chaos.counts.entry("visit to the room").or_default() +=
+                    visitor.join().unwrap();
             }
         });
         for instance in self.chaos.instances() {

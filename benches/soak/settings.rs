@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::fleet::{self, BACKUPS, HOST, LISTED, SOMETIMES_LISTED};
+use crate::room::RoomLayout;
 use crate::support::free_address;
 use crate::support::tls::SERVER_NAME;
 
@@ -28,11 +29,12 @@ pub struct Layout {
 pub struct StoreLayout {
     pub redis: SocketAddr,
     pub second_instance: SocketAddr,
+    pub room: RoomLayout,
 }
 
 impl StoreLayout {
-    pub fn new(redis: SocketAddr) -> Self {
-        Self { redis, second_instance: free_address() }
+    pub fn new(redis: SocketAddr, room: RoomLayout) -> Self {
+        Self { redis, second_instance: free_address(), room }
     }
 }
 
@@ -83,6 +85,7 @@ impl Settings {
     pub fn file(&self, layout: &Layout) -> String {
         let Layout { tcp, tls, reencrypting, udp, .. } = layout;
         let (workers, store) = (self.workers, store_setting(layout));
+        let (room_listener, room_pool) = room_settings(layout, 0);
         // A session has no queue to wait in, so its pool has no caps.
         let capped = self.pool(layout, "max_connections: 12");
         let uncapped = self.pool(layout, "max_connections: off");
@@ -91,11 +94,13 @@ impl Settings {
 log: {{access: /dev/null}}
 store: {store}
 listeners:
+  {room_listener}
   tcp: {{listen: {tcp}, pool: app, {BY_LINE}}}
   tls: {{listen: {tls}, pool: app, {BY_LINE}, tls: {{certificate: site.pem}}}}
   reencrypting: {{listen: {reencrypting}, pool: secure, tls: {{certificate: site.pem}}}}
   udp: {{listen: {udp}, pool: datagrams, protocol: udp, key: first_line, idle_timeout: {SESSION_IDLE_TIMEOUT:?}}}
 pools:
+  {room_pool}
   app: {capped}
   datagrams: {uncapped}
   secure:
@@ -117,12 +122,15 @@ pools:
             ..self.clone()
         };
         let (store, pool) = (store_setting(layout), gentle.pool(layout, "max_connections: off"));
+        let (room_listener, room_pool) = room_settings(layout, 1);
         format!(
             "workers: 1
 store: {store}
 listeners:
+  {room_listener}
   tcp: {{listen: {listen}, pool: app, {BY_LINE}}}
 pools:
+  {room_pool}
   app: {pool}
 "
         )
@@ -152,6 +160,10 @@ pools:
              queue: {{timeout: 20s}}}}"
         )
     }
+}
+
+fn room_settings(layout: &Layout, instance: usize) -> (String, String) {
+    layout.store.map(|store| store.room.settings(instance)).unwrap_or_default()
 }
 
 fn store_setting(layout: &Layout) -> String {

@@ -101,16 +101,31 @@ impl Sticky {
                 self.accept(key, theirs, used_at);
             }
             // Of two with the same version, the store has kept the first.
-            _ => self.contest(key, ours, theirs, backends, now),
+            _ => self.contest(key, ours, theirs, clock, backends, now),
         }
     }
 
     /// The store's route is the newer one, and leads to another backend.
-    fn contest(&mut self, key: Digest, ours: Route, theirs: Route, backends: &Backends, now: Time) {
+    fn contest(
+        &mut self,
+        key: Digest,
+        ours: Route,
+        theirs: Route,
+        clock: StoreClock,
+        backends: &Backends,
+        now: Time,
+    ) {
         let is_firm = theirs.stamp.origin != Origin::Placed && now < theirs.touched + STALE_AFTER;
+        let is_moving = ours.stamp.origin == Origin::Rebalanced
+            && !self.was_leased(&theirs)
+            && now < clock.to_local(ours.stamp.version()) + STALE_AFTER;
+        let is_stray = self.disputed_label(key, now) == Some(&theirs.label);
         if is_firm {
             self.with_objections(|objections| objections.close(key));
-        } else if self.is_served(key, &ours.label, backends) {
+        } else if is_moving {
+            // A report that a client has left the old backend has crossed the news of the move.
+            return self.choose_route(key, ours.label, Origin::Rebalanced, Some(theirs.stamp), now);
+        } else if !is_stray && self.is_served(key, &ours.label, backends) {
             // This is the objection: the key is still connected here.
             return self.choose_route(key, ours.label, Origin::Moved, Some(theirs.stamp), now);
         } else if ours.touched > now || self.is_recovering() && self.was_leased(&ours) {

@@ -27,10 +27,10 @@ pub struct Objections {
     /// For each key whose window is open, its old backend, and when the window closes.
     open: BTreeMap<Digest, (Label, Duration)>,
     by_age: VecDeque<(Digest, Duration)>,
-    /// How long this instance has been talking to the store. All times here are by this clock.
+    /// How long this instance has been talking to the store. Windows close by this clock.
     contact: Duration,
-    /// When it last had to catch up.
-    recovered_at: Duration,
+    /// The first exchange since this instance last had to catch up.
+    back_at: Option<Time>,
     last_exchange: Time,
 }
 
@@ -55,17 +55,18 @@ impl Objections {
     }
 
     pub fn begin_recovery(&mut self) {
-        self.recovered_at = self.contact;
+        self.back_at = None;
     }
 
     /// Whether other instances may not have been heard from since an outage, or since the start.
     pub fn is_recovering(&self) -> bool {
-        self.contact < self.recovered_at + RECOVERY
+        self.back_at.is_none_or(|at| self.last_exchange < at + RECOVERY)
     }
 
     pub fn count_exchange(&mut self, now: Time) {
         self.contact += (now - self.last_exchange).min(MAX_PER_EXCHANGE);
         self.last_exchange = now;
+        self.back_at.get_or_insert(now);
         if self.is_recovering() {
             return;
         }

@@ -96,6 +96,13 @@ impl Sticky {
         let is_kept = |it: &&Route| it.label == record.label && now < it.touched + self.linger();
         let Some(route) = known.filter(is_kept).filter(is_announced) else {
             let replaced = known.map(|route| route.stamp);
+            // Another instance may hold that lease. Until it has had time to object, the client that
+            // is sent here is the stray, and its connection is no ground for an objection.
+            if let Some(leased) =
+                known.filter(|it| it.touched > now && it.label != record.label).cloned()
+            {
+                self.with_objections(|objections| objections.open(key, &leased.label));
+            }
             return self.choose_route(key, record.label.clone(), origin, replaced, now);
         };
         let lease = self.lease();

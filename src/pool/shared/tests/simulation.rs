@@ -110,6 +110,11 @@ impl Step {
     }
 }
 
+fn draw_run(seed: u64) -> Vec<Step> {
+    let mut rng = Rng::with_seed(seed);
+    (0..RUN_LENGTH).map(|_| Step::draw(&mut rng)).collect()
+}
+
 /// Returns how many clients the model had an opinion on. The seed chooses the pool's settings.
 fn play(seed: u64, steps: &[Step]) -> anyhow::Result<u64> {
     let mut world = World::new(seed);
@@ -137,8 +142,7 @@ fn a_room_stays_together_whatever_happens_to_the_instances_and_their_store() {
     let runs = number("SIMULATION_STEPS").unwrap_or(DEFAULT_STEPS).div_ceil(RUN_LENGTH);
     let (mut judged, mut failed, mut traces) = (0, 0, String::new());
     for seed in first_seed..first_seed + runs {
-        let mut rng = Rng::with_seed(seed);
-        let steps: Vec<_> = (0..RUN_LENGTH).map(|_| Step::draw(&mut rng)).collect();
+        let steps = draw_run(seed);
         match play(seed, &steps) {
             Ok(count) => judged += count,
             Err(_) if failed >= 5 => failed += 1,
@@ -153,4 +157,12 @@ fn a_room_stays_together_whatever_happens_to_the_instances_and_their_store() {
     assert!(failed == 0, "{failed} of {runs} runs failed\n{traces}");
     println!("{judged} clients had to join their room");
     assert!(judged > runs, "the model excuses nearly everything");
+}
+
+/// Each of these has split a room once, in a way that is too rare for the runs above to find.
+#[test]
+fn the_runs_that_longer_simulations_have_failed_on_pass() {
+    for seed in [1343, 1708, 1870, 2315, 3111] {
+        play(seed, &draw_run(seed)).unwrap();
+    }
 }

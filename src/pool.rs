@@ -45,7 +45,7 @@ use tokio::sync::{Notify, watch};
 
 use backends::Record;
 pub use backends::{Backend, CONNECT_BUCKETS, Label};
-pub use choose::{Cause, Failure, Move, Survey};
+pub use choose::{Cause, Evidence, Failure, MAX_SILENCE, Move, Survey};
 pub use client::Client;
 pub use grant::{Unavailable, Why};
 pub use handover::{Restored, SavedPool};
@@ -174,7 +174,7 @@ impl Pool {
         members
     }
 
-    /// Whether a client's connect to `backend` has worked since then. If one that began then has
+    /// Whether a client's TCP connect to `backend` has worked since then. If one that began then has
     /// not, the backend is only busy.
     pub fn has_connected_since(&self, backend: &Backend, since: Time) -> bool {
         self.state

@@ -10,6 +10,7 @@ use tracing::warn;
 use super::mysql;
 use super::probe::{Entry, Outcome, Probe};
 use crate::clock::Time;
+use crate::config::Protocol;
 use crate::log::REPEATS;
 use crate::net::dial::{self, Blame};
 use crate::placement::fraction;
@@ -50,6 +51,7 @@ pub async fn repeat(pool: Arc<Pool>, backend: Arc<Backend>, delay: Duration) {
         has_warned = refusal.is_some();
         let could_not_connect = verdict.as_ref().is_err_and(|it| it.kind() == ErrorKind::TimedOut);
         let is_only_busy = could_not_connect
+            && rule.protocol == Protocol::Tcp
             && probe.is_on_own_port()
             && pool.has_connected_since(&backend, dialed_at);
         if !is_only_busy {

@@ -5,6 +5,7 @@
 //! the totals and the timers, so these cannot fall out of step with the records.
 
 mod deadlines;
+mod evidence;
 mod group;
 mod handle;
 mod index;
@@ -16,13 +17,13 @@ mod timers;
 
 use std::ops::Index;
 use std::sync::Arc;
-use std::time::Duration;
 
 use humantime::format_duration;
 use slab::Slab;
 use tracing::{info, warn};
 
 use deadlines::Deadlines;
+pub use evidence::{FailureKind, Success};
 use group::Part;
 pub use group::{Class, Group, Groups, Keys, Totals};
 pub use handle::{Backend, BackendStats, CONNECT_BUCKETS, Slot};
@@ -169,15 +170,30 @@ impl Backends {
         self.handle(backend.slot(), event, now);
     }
 
-    /// A client's connect has worked.
     #[inline]
-    pub fn connected(&mut self, slot: Slot, took: Duration, now: Time) {
+    pub fn client_succeeded(&mut self, slot: Slot, success: Success, now: Time) {
         let record = &mut self.records[slot];
-        record.stats.count_connection(took);
-        record.connected_at = record.connected_at.max(now);
-        if !record.machine.is_untroubled() {
-            self.handle(slot, Event::Connected, now);
+        if success == Success::Connected {
+            record.connected_at = record.connected_at.max(now);
         }
+        if !record.machine.is_untroubled(success) {
+            self.handle(slot, Event::ClientSucceeded(success), now);
+        }
+    }
+
+    /// `trial` is the one that this client was sent on, if any.
+    pub fn client_failed(
+        &mut self,
+        slot: Slot,
+        kind: FailureKind,
+        reason: &str,
+        trial: Option<Trial>,
+        now: Time,
+    ) {
+        if kind == FailureKind::Refusal {
+            self.records[slot].refused_at = now;
+        }
+        self.handle(slot, Event::ClientFailed { kind, reason, trial }, now);
     }
 
     /// Counters are only reported. Nothing is decided by them, so anybody may add to them.
@@ -297,6 +313,7 @@ impl Backends {
         record.share = record.assess(rules);
         let health = record.machine.health();
         record.backend.set_out(matches!(health, Health::Down | Health::Ejected { .. }));
+        record.backend.set_unwatched(record.machine.is_unwatched(rules));
         self.groups.update(slot, before, record.part(), record.active);
         self.openings.note(slot, before, record.part());
         result

@@ -14,7 +14,7 @@ mod rebalance;
 mod waiting;
 
 use affinity::Reroute;
-pub use connects::{Cause, Failure};
+pub use connects::{Cause, Evidence, Failure, MAX_SILENCE};
 use filter::Filter;
 pub use rebalance::{Move, Survey};
 

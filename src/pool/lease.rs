@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::Pool;
 use super::backends::{Backend, BackendStats, Slot};
-use super::choose::{Failure, Move, Survey};
+use super::choose::{Evidence, Failure, Move, Survey};
 use super::client::{Client, Hashes};
 use super::grant::{Grant, Unavailable, Why};
 use super::queue::{Place, Waiter};
@@ -53,6 +53,14 @@ impl Pool {
                 Ok(Acquired::Ticket(Ticket { pool: self.clone(), place: Some(place), deadline }))
             }
         })
+    }
+
+    /// For a session that has a backend already, and so is not to wait in the queue for another.
+    pub fn try_acquire(self: &Arc<Self>, key: &[u8], now: Time) -> Option<Lease> {
+        let hashes = Hashes::of(Some(key), &self.spec.load());
+        let client = Client::new(now);
+        let grant = self.change(now, |state| state.grant(client.request(Some(key), hashes), now));
+        Some(Lease::new(self.clone(), grant.ok()??))
     }
 
     /// For a client that was waiting before an upgrade: it cannot lose its place. Nobody is served
@@ -105,13 +113,25 @@ impl Lease {
         self.grant.is_evicted()
     }
 
-    pub fn connected(&mut self, took: Duration, now: Time) {
-        self.pool.change(now, |state| state.connected(&mut self.grant, took, now));
+    /// Counts a client that stays on this backend, and takes what it has seen since it dialled.
+    #[inline]
+    pub fn settle(&mut self, evidence: Evidence, dialed_at: Time, now: Time) {
+        let has_answer = matches!(evidence, Evidence::Connected | Evidence::Replied);
+        let took = if has_answer { now - dialed_at } else { Duration::ZERO };
+        self.pool.change(now, |state| {
+            state.backends.stats_mut(self.grant.backend.slot()).count_connection(took);
+            state.observe(&mut self.grant, evidence, dialed_at, now);
+        });
     }
 
-    /// For a UDP backend that has neither answered nor refused, which says nothing of its health.
-    pub fn connected_without_proof(&mut self, now: Time) {
-        self.pool.change(now, |state| state.connected_without_proof(&mut self.grant, now));
+    /// Takes what a session that has settled has seen of its backend since then.
+    pub fn observe(&mut self, evidence: Evidence, since: Time, now: Time) {
+        self.pool.change(now, |state| state.observe(&mut self.grant, evidence, since, now));
+    }
+
+    #[cfg(test)]
+    pub fn connected(&mut self, took: Duration, now: Time) {
+        self.settle(Evidence::Connected, now.earlier_by(took), now);
     }
 
     /// Whether its backend is down or ejected.

@@ -138,6 +138,10 @@ pub struct SavedLife {
     pub meter: Time,
     #[serde(default)]
     pub connected_at: Time,
+    #[serde(default)]
+    pub replied_at: Time,
+    #[serde(default)]
+    pub refused_at: Time,
     pub stats: SavedBackendStats,
 }
 
@@ -172,6 +176,10 @@ pub enum SavedVerdict {
 pub struct SavedEjection {
     pub stage: SavedStage,
     pub failures: u32,
+    #[serde(default)]
+    pub refusals: u32,
+    #[serde(default)]
+    pub silences: u32,
     pub repeats: u32,
     pub returned_at: Time,
     #[serde(default)]

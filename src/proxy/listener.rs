@@ -56,6 +56,11 @@ impl Routes {
         let pools = settings.pools().filter_map(|name| Some((name.clone(), pool(name)?))).collect();
         Self { settings, pools }
     }
+
+    /// The pool of clients that no route matches, and so that of every UDP session.
+    pub fn default_pool(&self) -> Option<&Arc<Pool>> {
+        self.pools.get(self.settings.pool.as_ref()?)
+    }
 }
 
 #[derive(Default)]

@@ -7,7 +7,6 @@
 use std::io;
 use std::sync::Arc;
 use std::task::Waker;
-use std::time::Duration;
 
 use tracing::warn;
 
@@ -16,7 +15,9 @@ use crate::clock::Time;
 use crate::config::{Endpoint, Protocol};
 use crate::log::REPEATS;
 use crate::net::dial::{self, Blame};
-use crate::pool::{Acquired, Cause, Client, Failure, Lease, Pool, Ticket, Unavailable, Why};
+use crate::pool::{
+    Acquired, Cause, Client, Evidence, Failure, Lease, Pool, Ticket, Unavailable, Why,
+};
 use crate::text::reason;
 use crate::tls::HandshakeError;
 
@@ -33,18 +34,6 @@ pub enum Choice {
     Backend(Lease),
     /// Ask again at that time, or when the pool's queue calls the waker.
     WaitUntil(Time),
-}
-
-/// Why a search ends at this backend.
-#[derive(Clone, Copy)]
-pub enum Evidence {
-    /// Over TCP it has completed the handshake, that of TLS included. Over UDP it has replied.
-    Answered,
-    /// It has not refused a datagram, and the listener expects no reply.
-    NotRefused,
-    /// It has neither refused a datagram nor sent the reply that was due. That is no proof of its
-    /// health. Nor is it a failure, since anybody can send what a backend ignores.
-    Silent,
 }
 
 /// An attempt that has failed.
@@ -104,11 +93,7 @@ impl Search {
     /// Tells the pool and the listener's counters that the client stays on this backend.
     #[inline]
     pub fn succeed(&self, lease: &mut Lease, evidence: Evidence, listener: &Listener, now: Time) {
-        match evidence {
-            Evidence::Answered => lease.connected(now - self.dialed_at, now),
-            Evidence::NotRefused => lease.connected(Duration::ZERO, now),
-            Evidence::Silent => lease.connected_without_proof(now),
-        }
+        lease.settle(evidence, self.dialed_at, now);
         match lease.why() {
             Why::Spilled => listener.count(|stats| stats.spills += 1),
             Why::FailedOver => listener.count(|stats| stats.failovers += 1),
@@ -149,6 +134,7 @@ impl DialError<'_> {
             // That port's backlog may be full.
             Blame::Backend if is_clients_port && is_timeout => Cause::Busy,
             Blame::Backend if is_clients_port => Cause::NoPort,
+            Blame::Backend if self.protocol == Protocol::Udp => Cause::DatagramRefused,
             Blame::Backend if is_timeout => Cause::TimedOut,
             Blame::Backend => Cause::Refused,
             Blame::Busy => Cause::Busy,

@@ -1,11 +1,12 @@
 //! Who a backend is, and its counters.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use serde::Serialize;
 
+use crate::clock::Time;
 use crate::config::Endpoint;
 use crate::traffic::Traffic;
 
@@ -29,12 +30,24 @@ pub struct Backend {
     epoch: AtomicU32,
     /// Whether it is down or ejected.
     is_out: AtomicBool,
+    /// Whether it gets no new clients and no checks.
+    is_unwatched: AtomicBool,
+    /// When it last sent a datagram to any session.
+    replied_at: AtomicU64,
 }
 
 impl Backend {
     pub(super) fn new(entry: Arc<str>, address: Endpoint, slot: Slot) -> Arc<Self> {
-        let traffic = Traffic::default();
-        Arc::new(Self { entry, address, traffic, slot, epoch: 0.into(), is_out: false.into() })
+        Arc::new(Self {
+            entry,
+            address,
+            traffic: Traffic::default(),
+            slot,
+            epoch: 0.into(),
+            is_out: false.into(),
+            is_unwatched: false.into(),
+            replied_at: 0.into(),
+        })
     }
 
     /// One that has no record any more, and so is never chosen.
@@ -54,6 +67,24 @@ impl Backend {
 
     pub(super) fn set_out(&self, is_out: bool) {
         self.is_out.store(is_out, Relaxed);
+    }
+
+    #[inline]
+    pub fn is_unwatched(&self) -> bool {
+        self.is_unwatched.load(Relaxed)
+    }
+
+    pub(super) fn set_unwatched(&self, is_unwatched: bool) {
+        self.is_unwatched.store(is_unwatched, Relaxed);
+    }
+
+    pub fn replied_at(&self) -> Time {
+        Time(self.replied_at.load(Relaxed))
+    }
+
+    #[inline]
+    pub fn note_reply(&self, now: Time) {
+        self.replied_at.store(now.0, Relaxed);
     }
 
     pub(in crate::pool) fn epoch(&self) -> u32 {

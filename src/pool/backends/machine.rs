@@ -5,6 +5,7 @@ mod save;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::evidence::{FailureCounts, FailureKind, Success};
 use crate::clock::Time;
 use crate::config::{self, Eject};
 
@@ -61,9 +62,10 @@ pub enum Event<'a> {
     CheckFailed {
         reason: &'a str,
     },
-    Connected,
-    /// With the trial that this connect was, if any.
-    ConnectFailed {
+    ClientSucceeded(Success),
+    /// With the trial that this client was, if any.
+    ClientFailed {
+        kind: FailureKind,
         reason: &'a str,
         trial: Option<Trial>,
     },
@@ -108,8 +110,9 @@ pub struct Machine {
     /// Failed checks in a row while it is not down, or passed ones while it is.
     streak: u32,
 
-    /// Failed connects in a row.
-    failures: u32,
+    /// They outlast an ejection until they are disproved. So a backend that has come back by other
+    /// evidence is ejected again at its next failure of the same kind.
+    failures: FailureCounts,
     /// Ejections in close succession.
     repeats: u32,
     returned_at: Time,
@@ -146,7 +149,7 @@ impl Machine {
             is_checked: false,
             is_unproven: false,
             streak: 0,
-            failures: 0,
+            failures: FailureCounts::default(),
             repeats: 0,
             returned_at: Time::default(),
             was_called_early: false,
@@ -227,10 +230,25 @@ impl Machine {
         self.is_unproven && self.health == Health::Down && rules.starts_down()
     }
 
-    /// Whether [`Event::Connected`] would change nothing, as it mostly does not.
+    /// Whether [`Event::ClientSucceeded`] would change nothing, as it mostly does not.
     #[inline]
-    pub fn is_untroubled(&self) -> bool {
-        self.failures == 0 && self.health.serves()
+    pub fn is_untroubled(&self, success: Success) -> bool {
+        self.health.serves() && !self.failures.has_any_disproved_by(success)
+    }
+
+    /// Whether it was ejected for not replying to datagrams, and has sent no reply since.
+    pub fn owes_a_reply(&self, rules: &config::Pool) -> bool {
+        let silences = self.failures[FailureKind::Silence];
+        rules.eject.as_ref().is_some_and(|rule| silences >= rule.failures.0)
+    }
+
+    /// Whether it gets no new clients and no checks, so that nothing would notice if it vanished.
+    pub fn is_unwatched(&self, rules: &config::Pool) -> bool {
+        match self.admin {
+            Admin::Enabled => false,
+            Admin::Disabled | Admin::Drained => rules.health_check.is_none(),
+            Admin::Retired | Admin::Removed => true,
+        }
     }
 
     /// The next event that only time brings about, and when.
@@ -257,14 +275,12 @@ impl Machine {
         match (event, self.health) {
             (Event::CheckPassed, _) => return self.check_passed(rules, now),
             (Event::CheckFailed { reason }, _) => return self.check_failed(reason, rules),
-            (Event::ConnectFailed { reason, trial }, _) => {
-                return self.connect_failed(reason, trial, rules.eject.as_ref()?, now);
+            (Event::ClientFailed { kind, reason, trial }, _) => {
+                return self.client_failed(kind, reason, trial, rules.eject.as_ref()?, now);
             }
-            (Event::Connected, health) if health.is_ejected() => {
-                self.start_serving(rules, now);
-                return Some(Notice::Back);
+            (Event::ClientSucceeded(success), _) => {
+                return self.client_succeeded(success, rules, now);
             }
-            (Event::Connected, _) => self.failures = 0,
 
             (Event::EjectionEnded, Health::Ejected { .. }) => self.health = Health::TrialDue,
             (Event::TrialStarted, Health::TrialDue) => {
@@ -289,7 +305,9 @@ impl Machine {
     }
 
     fn check_passed(&mut self, rules: &config::Pool, now: Time) -> Option<Notice> {
-        let rise = rules.health_check.as_ref()?.rise.0;
+        let check = rules.health_check.as_ref()?;
+        let rise = check.rise.0;
+        let failures = self.failures.after(Success::of_check(check));
         self.is_checked = true;
         let reason = match self.health {
             Health::Unchecked => "first check",
@@ -302,7 +320,8 @@ impl Machine {
             }
             health => {
                 self.streak = 0;
-                if matches!(health, Health::Ejected { .. }) && !self.was_called_early {
+                let is_ejected = matches!(health, Health::Ejected { .. });
+                if is_ejected && !self.was_called_early && !are_enough_to_eject(failures, rules) {
                     self.health = Health::TrialDue;
                     self.was_called_early = true;
                 }
@@ -310,6 +329,7 @@ impl Machine {
             }
         };
         self.streak = 0;
+        self.failures = failures;
         self.start_serving(rules, now);
         Some(Notice::Up { reason })
     }
@@ -334,16 +354,38 @@ impl Machine {
         Some(Notice::Down)
     }
 
-    fn connect_failed(
+    fn client_succeeded(
         &mut self,
+        success: Success,
+        rules: &config::Pool,
+        now: Time,
+    ) -> Option<Notice> {
+        self.failures = self.failures.after(success);
+        let is_back = match self.health {
+            // Only an answer that disproves the reason for an ejection cuts it short.
+            Health::Ejected { .. } => {
+                success != Success::NotRefused && !are_enough_to_eject(self.failures, rules)
+            }
+            Health::TrialDue | Health::OnTrial => true,
+            _ => false,
+        };
+        is_back.then(|| {
+            self.start_serving(rules, now);
+            Notice::Back
+        })
+    }
+
+    fn client_failed(
+        &mut self,
+        kind: FailureKind,
         reason: &str,
         trial: Option<Trial>,
         rule: &Eject,
         now: Time,
     ) -> Option<Notice> {
         if self.health.serves() {
-            self.failures += 1;
-            if self.failures < rule.failures.0 {
+            self.failures[kind] += 1;
+            if self.failures[kind] < rule.failures.0 {
                 return None;
             }
             // It has behaved for as long as it would now be out: the past is forgiven.
@@ -353,6 +395,7 @@ impl Machine {
         } else if trial.is_none() || trial != self.trial() {
             return None;
         }
+        self.failures[kind] = self.failures[kind].max(rule.failures.0);
         let span = self.ejection_span(rule);
         self.health = Health::Ejected { until: now + span };
         self.repeats = self.repeats.saturating_add(1);
@@ -381,10 +424,10 @@ impl Machine {
         }
         match (self.health, &*rules.eject) {
             (Health::Unchecked | Health::Down, _) if rules.health_check.is_none() => {
-                self.start_serving(rules, now);
+                self.start_afresh(rules, now);
             }
             (Health::SlowStart { .. }, _) if rules.slow_start.is_none() => self.health = Health::Up,
-            (health, None) if health.is_ejected() => self.start_serving(rules, now),
+            (health, None) if health.is_ejected() => self.start_afresh(rules, now),
             (Health::Ejected { until }, Some(rule)) => {
                 self.health = Health::Ejected { until: until.min(now + self.ejection_span(rule)) };
             }
@@ -392,10 +435,14 @@ impl Machine {
         }
     }
 
+    fn start_afresh(&mut self, rules: &config::Pool, now: Time) {
+        self.failures = FailureCounts::default();
+        self.start_serving(rules, now);
+    }
+
     fn start_serving(&mut self, rules: &config::Pool, now: Time) {
         self.health = self.fresh_health(rules, now);
         self.is_unproven = false;
-        self.failures = 0;
         self.returned_at = now;
         self.was_called_early = false;
     }
@@ -411,4 +458,8 @@ impl Machine {
     fn ejection_span(&self, rule: &Eject) -> Duration {
         rule.span.0 * (1 << self.repeats.min(MAX_DOUBLINGS))
     }
+}
+
+fn are_enough_to_eject(failures: FailureCounts, rules: &config::Pool) -> bool {
+    rules.eject.as_ref().is_some_and(|rule| !failures.are_all_below(rule.failures.0))
 }

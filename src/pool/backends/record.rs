@@ -40,8 +40,10 @@ pub struct Record {
     /// When the machine's next timer is due.
     pub deadline: Time,
     pub meter: Meter,
-    /// When a connect to it last worked.
+    /// When a TCP connect to it last worked.
     pub connected_at: Time,
+    /// When it last refused a datagram.
+    pub refused_at: Time,
     pub label: Label,
     /// What routes called it before, as when its SRV target had one address and now has several.
     pub former_label: Option<Arc<str>>,
@@ -65,6 +67,7 @@ impl Record {
             deadline: Time::NEVER,
             meter: Meter::default(),
             connected_at: Time::default(),
+            refused_at: Time::default(),
             label: Label::new(backend.entry.clone()),
             former_label: None,
             name: backend.entry.clone(),

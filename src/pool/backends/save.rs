@@ -23,6 +23,8 @@ impl Record {
                 machine: self.machine.save(),
                 meter: meter.0,
                 connected_at: self.connected_at,
+                replied_at: self.backend.replied_at(),
+                refused_at: self.refused_at,
                 stats: self.stats.into(),
             },
             bytes: self.backend.traffic.read(),
@@ -41,6 +43,8 @@ impl Backends {
             record.machine.restore(life.machine);
             record.meter = Meter(life.meter);
             record.connected_at = life.connected_at;
+            record.backend.note_reply(life.replied_at);
+            record.refused_at = life.refused_at;
             record.stats = life.stats.into();
             record.backend.traffic.add(saved.bytes);
             record.backend.set_epoch(saved.epoch);

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use crate::clock::Time;
-use crate::pool::backends::{Class, Event};
+use crate::config;
+use crate::pool::backends::{Class, Event, FailureKind, Record, Success};
 use crate::pool::client::{Attempt, Client};
 use crate::pool::grant::{Grant, Unavailable};
 use crate::pool::state::State;
@@ -15,6 +16,30 @@ const ROUND_NANOSECONDS: u64 = 250_000_000;
 
 /// The wait before a busy backend is tried again. Some connects fail in no time, and must not spin.
 const BUSY_PAUSE: Duration = Duration::from_millis(20);
+
+/// Linux sends another machine about one "port unreachable" a second. So a datagram that is not
+/// refused says nothing, unless the last refusal is older than this.
+const REFUSAL_PAUSE: Duration = Duration::from_secs(2);
+
+/// A backend that has replied to anybody within this time is not dead, whatever it has ignored.
+pub const MAX_SILENCE: Duration = Duration::from_secs(5);
+
+/// What a client has seen of a backend that did not refuse it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Evidence {
+    /// It has completed a TCP handshake, and that of TLS if the pool has one.
+    Connected,
+    /// It has replied to a datagram.
+    Replied,
+    /// It has not replied to a datagram, and no reply was due.
+    NoReplyDue,
+    /// It has not replied to a datagram, and the listener does not say whether a reply was due.
+    Quiet,
+    /// It has not replied to a datagram, though a reply was due.
+    Unanswered,
+    /// The client has left too soon to tell.
+    Inconclusive,
+}
 
 /// A connect that did not work.
 #[derive(Clone, Copy, Debug)]
@@ -28,6 +53,8 @@ pub struct Failure<'a> {
 pub enum Cause {
     /// The backend refused the connection, or there is no route to it.
     Refused,
+    /// The same, for a datagram.
+    DatagramRefused,
     TimedOut,
     /// Its backlog stayed full, or this process stayed short of descriptors.
     Busy,
@@ -37,22 +64,26 @@ pub enum Cause {
 }
 
 impl State {
-    pub fn connected(&mut self, grant: &mut Grant, took: Duration, now: Time) {
+    /// Takes what a client has seen of its backend between `since` and `now`.
+    #[inline]
+    pub fn observe(&mut self, grant: &mut Grant, evidence: Evidence, since: Time, now: Time) {
         let slot = grant.backend.slot();
-        self.backends.connected(slot, took, now);
-        grant.trial = None;
+        let trial = grant.trial.take();
+        match judge(evidence, since, &self.backends[slot], self.backends.settings(), now) {
+            Some(Ok(success)) => self.backends.client_succeeded(slot, success, now),
+            Some(Err(kind)) => self.backends.client_failed(slot, kind, "no reply", trial, now),
+            None => {}
+        }
+        // A trial that is still under way has shown nothing, and the next client gets another.
+        if let Some(trial) = trial {
+            self.backends.handle(slot, Event::TrialAbandoned(trial), now);
+        }
+        let has_worked = !matches!(evidence, Evidence::Unanswered | Evidence::Inconclusive);
         if std::mem::take(&mut grant.moves_route)
+            && has_worked
             && let Some(key) = grant.route
         {
             self.move_route(key, slot, Origin::Moved, now);
-        }
-    }
-
-    pub fn connected_without_proof(&mut self, grant: &mut Grant, now: Time) {
-        let slot = grant.backend.slot();
-        self.backends.stats_mut(slot).count_connection(Duration::ZERO);
-        if let Some(trial) = grant.trial.take() {
-            self.backends.handle(slot, Event::TrialAbandoned(trial), now);
         }
     }
 
@@ -66,8 +97,12 @@ impl State {
     ) -> Result<(), Unavailable> {
         let Failure { cause, reason, dialed_at } = failure;
         let slot = grant.backend.slot();
-        let is_its_failure = matches!(cause, Cause::Refused | Cause::TimedOut);
-        self.backends.stats_mut(slot).connect_failures += u64::from(is_its_failure);
+        let kind = match cause {
+            Cause::Refused | Cause::TimedOut => Some(FailureKind::Connect),
+            Cause::DatagramRefused => Some(FailureKind::Refusal),
+            Cause::Busy | Cause::NoPort => None,
+        };
+        self.backends.stats_mut(slot).connect_failures += u64::from(kind.is_some());
         let record = &self.backends[slot];
         client.is_retrying = true;
 
@@ -86,8 +121,8 @@ impl State {
             client.tried.clear();
         }
         client.tried.push(Attempt { backend: grant.backend.clone(), tier: record.tier });
-        if is_its_failure && !is_busy {
-            self.backends.handle(slot, Event::ConnectFailed { reason, trial: grant.trial }, now);
+        if let Some(kind) = kind.filter(|_| !is_busy) {
+            self.backends.client_failed(slot, kind, reason, grant.trial, now);
         }
 
         let next = self.group_for(&client.tried);
@@ -124,5 +159,33 @@ impl State {
         client.tried.clear();
         client.next_round_at = Time((now.0 / ROUND_NANOSECONDS + 1) * ROUND_NANOSECONDS);
         Ok(())
+    }
+}
+
+/// What a client's evidence says of the backend's health, if anything.
+#[inline]
+fn judge(
+    evidence: Evidence,
+    since: Time,
+    record: &Record,
+    rules: &config::Pool,
+    now: Time,
+) -> Option<Result<Success, FailureKind>> {
+    // Anybody can send what a backend ignores, so a check that awaits a reply knows better.
+    let silence_counts =
+        || rules.health_check.as_ref().map(Success::of_check) != Some(Success::Replied);
+    let silence = || {
+        let is_mute = record.backend.replied_at() < since.min(now.earlier_by(MAX_SILENCE));
+        (is_mute && silence_counts()).then_some(Err(FailureKind::Silence))
+    };
+    match evidence {
+        Evidence::Connected => Some(Ok(Success::Connected)),
+        Evidence::Replied => Some(Ok(Success::Replied)),
+        Evidence::Unanswered => silence(),
+        Evidence::Quiet if record.machine.owes_a_reply(rules) && silence_counts() => silence(),
+        Evidence::Quiet | Evidence::NoReplyDue => {
+            (since >= record.refused_at + REFUSAL_PAUSE).then_some(Ok(Success::NotRefused))
+        }
+        Evidence::Inconclusive => None,
     }
 }

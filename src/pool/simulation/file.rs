@@ -31,6 +31,7 @@ pub const POOL_SETTINGS: Choices = &[
         &["off", "{failures: 1, for: 1s}", "{failures: 1, for: 10s}", "{failures: 2, for: 3s}"],
     ),
     ("health_check", &["{rise: 1, fall: 1, start: down}", "{rise: 2, fall: 2}"]),
+    ("health_check", &["{protocol: udp, rise: 1}", "{protocol: udp, send: a, expect: b, rise: 1}"]),
     ("when_all_down", &["try", "reject", "wait"]),
     ("on_down", &["keep", "close"]),
     ("drain_timeout", &["off", "0s", "2s", "30s"]),

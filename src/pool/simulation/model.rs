@@ -8,7 +8,7 @@ mod placing;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use health::{Checks, Ejection, Health};
+pub use health::{Checks, Ejection, Fault, Health};
 use members::Named;
 
 use crate::clock::Time;
@@ -59,6 +59,8 @@ pub struct Backend {
     pub is_closed: bool,
     pub health: Health,
     pub connected_at: Time,
+    pub replied_at: Time,
+    pub refused_at: Time,
 }
 
 pub struct Lease {

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::file::{BACKEND_SETTINGS, ENTRIES, POOL_SETTINGS};
-use crate::pool::Cause;
+use crate::pool::{Cause, Evidence};
 
 /// Few enough that each has several connections at once.
 pub const KEYS: u8 = 12;
@@ -28,6 +28,8 @@ pub enum Step {
     Arrive(Option<u8>),
     Connect(u8),
     Fail(u8, Cause),
+    /// A UDP session has this to tell, when it settles on its backend or later.
+    Observe(u8, Evidence),
     /// A waiter's worker gets round to it.
     Poll(u8),
     Leave(u8),
@@ -65,7 +67,8 @@ fn any<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
 impl Step {
     /// Each run has a mix of its own, so that some are crowded, some stormy and some calm.
     pub fn draw_run(seed: u64, length: usize) -> Vec<Self> {
-        const USUAL_WEIGHTS: [usize; 15] = [30, 20, 10, 8, 12, 10, 8, 5, 3, 2, 2, 2, 4, 1, 2];
+        const USUAL_WEIGHTS: [usize; 17] =
+            [30, 20, 10, 8, 12, 10, 8, 5, 3, 2, 2, 2, 4, 1, 2, 15, 5];
         let mut rng = Rng::with_seed(seed);
         let mut kinds = Vec::new();
         for (kind, weight) in USUAL_WEIGHTS.into_iter().enumerate() {
@@ -82,6 +85,7 @@ impl Step {
 
     fn draw(kind: usize, rng: &mut Rng) -> Self {
         use Cause::{Busy, NoPort, Refused, TimedOut};
+        use Evidence::{Inconclusive, NoReplyDue, Quiet, Replied, Unanswered};
         let which = rng.u8(..);
         match kind {
             0 => Self::Arrive(Some(rng.u8(..=KEYS)).filter(|key| *key < KEYS)),
@@ -100,7 +104,12 @@ impl Step {
             12 => Self::draw_edit(rng),
             13 if which < 64 => Self::RemovePool,
             13 => Self::PrepareUpgrade,
-            _ => Self::Upgrade,
+            14 => Self::Upgrade,
+            15 => Self::Observe(
+                which,
+                any(rng, &[Replied, NoReplyDue, Quiet, Unanswered, Unanswered, Inconclusive]),
+            ),
+            _ => Self::Fail(which, Cause::DatagramRefused),
         }
     }
 

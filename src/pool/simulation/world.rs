@@ -9,12 +9,12 @@ use anyhow::{Context, Result, bail, ensure};
 use parking_lot::Mutex;
 
 use super::file::{File, host_answers, srv_answers};
-use super::model::{BackendId, Key, Model, Seeker, Tried};
+use super::model::{BackendId, Fault, Key, Model, Seeker, Tried};
 use super::step::Step;
 use crate::clock::Time;
 use crate::pool::{
-    Acquired, Action, Answer, Backend, Cause, Client, Failure, Lease, Pool, PoolSpec, SavedRoute,
-    Ticket, Unavailable,
+    Acquired, Action, Answer, Backend, Cause, Client, Evidence, Failure, Lease, Pool, PoolSpec,
+    SavedRoute, Ticket, Unavailable,
 };
 
 pub struct World {
@@ -92,6 +92,11 @@ impl World {
             Step::Connect(which) => self.with(which, is_connecting, Self::connect)?,
             Step::Fail(which, cause) => {
                 self.with(which, is_connecting, |it, n| it.fail(n, cause))?
+            }
+            Step::Observe(which, evidence) => {
+                let has_lease =
+                    |phase: &Phase| !matches!(phase, Phase::Choosing | Phase::Waiting { .. });
+                self.with(which, has_lease, |it, n| it.observe(n, evidence))?
             }
             Step::Poll(which) => self.with(which, is_waiting, Self::poll)?,
             Step::Leave(which) => self.with(which, |_| true, Self::leave)?,
@@ -190,18 +195,30 @@ impl World {
     }
 
     pub fn connect(&mut self, number: u32) -> Result<()> {
+        self.observe(number, Evidence::Connected)
+    }
+
+    fn observe(&mut self, number: u32, evidence: Evidence) -> Result<()> {
+        let now = self.model.now;
         let connection = self.clients.get_mut(&number).context("no such client")?;
-        let phase = std::mem::replace(&mut connection.phase, Phase::Choosing);
-        let Phase::Connecting { mut lease, .. } = phase else { bail!("it is not connecting") };
-        lease.connected(Duration::ZERO, self.model.now);
+        let (mut lease, since) = match std::mem::replace(&mut connection.phase, Phase::Choosing) {
+            Phase::Connecting { lease, dialed_at } => (lease, dialed_at),
+            Phase::Established(lease) => (lease, now),
+            _ => bail!("it has no backend"),
+        };
+        if evidence == Evidence::Replied {
+            lease.backend().note_reply(now);
+        }
+        lease.settle(evidence, since, now);
         connection.phase = Phase::Established(lease);
 
         let held = self.model.leases.get_mut(&number).context("no lease")?;
         let (id, key) = (held.backend, held.sticky_key);
-        if let Some(key) = key.filter(|_| held.moves_route) {
+        let has_worked = !matches!(evidence, Evidence::Unanswered | Evidence::Inconclusive);
+        if let Some(key) = key.filter(|_| std::mem::take(&mut held.moves_route) && has_worked) {
             self.model.set_route(key, id);
         }
-        self.model.connect_worked(id);
+        self.model.observe(id, number, evidence, since);
         self.follow_queue()
     }
 
@@ -225,8 +242,12 @@ impl World {
             }
             connection.seeker.tried.push(Tried { id, backend });
         }
-        if !is_busy && matches!(cause, Cause::Refused | Cause::TimedOut) {
-            self.model.connect_failed(id, number);
+        match cause {
+            Cause::Refused | Cause::TimedOut if !is_busy => {
+                self.model.failed(id, number, Fault::Tcp)
+            }
+            Cause::DatagramRefused => self.model.failed(id, number, Fault::Refusal),
+            _ => {}
         }
         let next = self.model.candidates(&connection.seeker).first().copied();
         let is_failover = !self.model.backends[&id].serves()

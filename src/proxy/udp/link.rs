@@ -1,7 +1,7 @@
 //! A session's way to one backend: a lease, and a socket that is connected to it.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use rustix::net::{RecvFlags, recv};
 use socket2::Socket;
 
 use super::Flow;
+use crate::config;
 use crate::net::sys::datagram::{self, BATCH, Batch, Message};
 use crate::net::{buffers, dial};
 use crate::pool::Lease;
@@ -25,6 +26,9 @@ const CROWDED_COUNT: usize = 4;
 const CROWDED_BYTES: u64 = 16 << 10;
 /// About what the largest buffer holds. It ends the count at a socket that is being flooded.
 const MAX_UNREAD: usize = 16_384;
+
+/// For how many unanswered seconds a conversation waits for this machine to get an address again.
+const MAX_SECONDS_WITHOUT_ROUTE: u8 = 5;
 
 pub struct Link {
     pub lease: Lease,
@@ -47,6 +51,9 @@ pub struct LinkState {
     pub sends_header: bool,
     /// The kernel's count of drops at the socket, as far as it has been added to the listener's.
     pub kernel_drops: u32,
+    /// In how many different seconds the client has sent since the last reply. A burst or a pause
+    /// adds little to this, so it grows only while a client keeps sending in vain.
+    pub unanswered_seconds: u8,
     pub sent: DatagramCount,
     pub received: DatagramCount,
 }
@@ -86,11 +93,20 @@ pub fn dial(lease: &Lease, flow: &Flow) -> io::Result<Dialed> {
     if settings.keep_port {
         address.set_port(flow.local().port());
     }
-    let turn = if settings.source.len() > 1 { fastrand::usize(..) } else { 0 };
-    let socket = dial::udp(address, settings.source_for(address.ip(), turn))?;
+    let socket = open_socket(address, &settings)?;
     let sends_header = settings.send_proxy.is_some();
     let state = LinkState { port: address.port(), sends_header, ..LinkState::default() };
     Ok(Dialed { socket: BackendSocket::new(socket), state })
+}
+
+fn open_socket(address: SocketAddr, settings: &config::Pool) -> io::Result<Socket> {
+    let turn = if settings.source.len() > 1 { fastrand::usize(..) } else { 0 };
+    dial::udp(address, settings.source_for(address.ip(), turn))
+}
+
+/// Whether a send may have failed because the socket's own address is no longer this machine's.
+fn may_be_about_source(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ENETUNREACH | libc::EINVAL | libc::EADDRNOTAVAIL))
 }
 
 impl Link {
@@ -111,6 +127,7 @@ impl Link {
         // `sendmmsg` stops at the refusal of an earlier datagram, and tells nobody of it. So the
         // next one goes alone, to find out.
         let mut has_stopped_short = false;
+        let mut has_reopened = false;
         while datagrams.len() > 0 {
             let is_probe = std::mem::take(&mut has_stopped_short);
             let offered = if is_probe { 1 } else { datagrams.len().min(BATCH) };
@@ -132,6 +149,13 @@ impl Link {
                         }
                     }
                 }
+                Err(error) if may_be_about_source(&error) && !has_reopened => match self.reopen() {
+                    Ok(true) => has_reopened = true,
+                    Err(_) if self.can_wait_for_route() => {
+                        listener.count_drops(DropReason::Unreachable, datagrams.count() as u64);
+                    }
+                    _ => return Err(BackendRefusal { error, datagrams: 1 }),
+                },
                 Err(error) if DropReason::of(&error) == DropReason::Unreachable => {
                     return Err(BackendRefusal { error, datagrams: 1 + u64::from(is_probe) });
                 }
@@ -142,6 +166,40 @@ impl Link {
             }
         }
         Ok(())
+    }
+
+    /// A connected socket keeps the address that this machine had at the time. This takes a new
+    /// socket to the same backend if that has another address, and returns whether it has.
+    fn reopen(&mut self) -> io::Result<bool> {
+        let own_ip = |socket: &Socket| Some(socket.local_addr().ok()?.as_socket()?.ip());
+        let backend = self.socket.socket.peer_addr()?.as_socket().ok_or(io::ErrorKind::NotFound)?;
+        let socket = open_socket(backend, &self.lease.pool().settings())?;
+        let has_changed = own_ip(&socket) != own_ip(&self.socket.socket);
+        if has_changed {
+            self.socket = BackendSocket::new(socket);
+            self.state.kernel_drops = 0;
+        }
+        Ok(has_changed)
+    }
+
+    /// Between losing one address and getting the next, this machine has no route to any backend.
+    fn can_wait_for_route(&self) -> bool {
+        self.state.received.datagrams > 0
+            && self.state.unanswered_seconds <= MAX_SECONDS_WITHOUT_ROUTE
+    }
+
+    /// IPv6 goes on sending from an address that has been removed, and only the replies are lost.
+    pub fn reopen_if_ipv6_source_is_gone(&mut self) {
+        if self.lease.backend().address.inet().is_some_and(|backend| backend.is_ipv6())
+            && let Some(mut own) =
+                self.socket.socket.local_addr().ok().and_then(|it| it.as_socket())
+        {
+            own.set_port(0);
+            if UdpSocket::bind(own).is_err_and(|it| it.kind() == io::ErrorKind::AddrNotAvailable) {
+                // If there is no other address yet, the next look tries again.
+                self.reopen().ok();
+            }
+        }
     }
 
     /// Adds the backend's replies to `batch`, and gives `reply` the number of each. An error says

@@ -11,6 +11,7 @@ mod admit;
 mod finish;
 mod place;
 mod saved;
+mod silence;
 
 use std::sync::Arc;
 use std::task::Waker;
@@ -30,11 +31,12 @@ use crate::pool::Lease;
 use crate::proxy::descriptors::CountedSession;
 use crate::proxy::key::ClientKey;
 use crate::proxy::listener::{Admission, Listener};
-use crate::proxy::search::Evidence;
 use crate::traffic::Bytes;
 
 /// A backend's refusal is back by then, from anywhere on one continent.
 const REFUSAL_TIME: Duration = Duration::from_millis(100);
+/// With `udp.replies`, a reply that takes longer than this is late. It is still relayed.
+const REPLY_TIME: Duration = Duration::from_secs(2);
 /// Nothing tells a stop that a client has finished, so it waits for none that is silent for longer.
 const IDLE_WHILE_STOPPING: Duration = Duration::from_secs(2);
 
@@ -87,14 +89,13 @@ impl Session {
         let DatagramCount { datagrams: count, bytes } = DatagramCount::of(datagrams.clone());
         self.listener().traffic.add(Bytes { from_client: bytes, ..Bytes::default() });
         self.listener().datagrams.add_from_client(count);
+        self.count_unanswered(context.now);
         self.note_activity(context.now);
         // It has come from another process, and no sweep has got to it yet.
         if self.deadline == Time::NEVER {
             self.deadline = context.now + REFUSAL_TIME;
         }
-        if self.should_fail_over(listener, context.now) {
-            self.leave_backend(EndReason::BackendDown, context.now);
-        }
+        let better_backend = self.leave_for_better_backend(listener, context.now);
         if let (Some(link), None) = (&mut self.link, &self.pending) {
             match link.send(&mut datagrams, &self.flow, &self.admission.listener) {
                 Ok(()) => return Ok(()),
@@ -106,17 +107,33 @@ impl Session {
             return Err(EndReason::Refused(loss));
         }
         self.hold(datagrams, context.now)?;
+        if let Some(lease) = better_backend {
+            self.dial(lease, context.now)?;
+        }
         self.advance(context)
     }
 
-    /// Whether its backend is out, and `listener` has one that serves. Since a reload, that may be
-    /// in another pool.
+    /// Leaves a backend that is out or gone, but only with room in hand on a better one: a
+    /// backend that is down may still answer. Since a reload, that room may be in another pool.
     #[inline]
-    fn should_fail_over(&self, listener: &Listener, now: Time) -> bool {
-        self.link.as_ref().is_some_and(|link| link.lease.is_backend_out())
-            // A refusal that may be on its way would have the earlier datagrams sent on too.
-            && self.pending.as_ref().is_none_or(|pending| pending.has_had_time_to_refuse(now))
-            && listener.routes().pools.values().any(|pool| pool.serving() > 0)
+    fn leave_for_better_backend(&mut self, listener: &Listener, now: Time) -> Option<Lease> {
+        let end = match self.link.as_ref()? {
+            link if link.lease.is_backend_out() => EndReason::BackendDown,
+            link if silence::is_abandoned(link, now) => EndReason::Unanswered,
+            _ => return None,
+        };
+        // A refusal that may be on its way would have the earlier datagrams sent on too.
+        if self.pending.as_ref().is_some_and(|pending| !pending.has_had_time_to_refuse(now)) {
+            return None;
+        }
+        let routes = listener.routes();
+        let pool = routes.default_pool()?;
+        if end == EndReason::BackendDown && pool.serving() == 0 {
+            return None;
+        }
+        let lease = pool.try_acquire(self.key.bytes(), now)?;
+        self.leave_backend(end, now);
+        Some(lease)
     }
 
     /// Adds the backend's replies to `batch`, and gives `reply` the number of each.
@@ -142,7 +159,7 @@ impl Session {
         listener.datagrams.add_to_client(tally.datagrams);
         let LinkState { sent, received, .. } = link.state;
         self.active_at = context.now;
-        self.establish(Evidence::Answered, context.now);
+        self.note_replies(tally.datagrams, context.now);
         let Some(each @ 1..) = self.replies() else { return Ok(()) };
         let has_all = received.datagrams >= sent.datagrams.saturating_mul(each.into());
         // Any that did not fit in the batch are relayed first.
@@ -239,6 +256,10 @@ impl Session {
     #[inline]
     fn replies(&self) -> Option<u32> {
         self.listener().routes().settings.udp.replies.map(|each| each.0)
+    }
+
+    fn awaits_replies(&self) -> bool {
+        self.replies().is_some_and(|each| each > 0)
     }
 
     #[inline]

@@ -2,6 +2,7 @@
 //! side by side.
 
 use super::{Health, Machine, Trial};
+use crate::pool::backends::evidence::{FailureCounts, FailureKind};
 use crate::pool::saved::{SavedChecks, SavedEjection, SavedMachine, SavedStage, SavedVerdict};
 
 impl Machine {
@@ -26,7 +27,9 @@ impl Machine {
             checks: SavedChecks { verdict, streak: self.streak, unproven: self.is_unproven },
             ejection: SavedEjection {
                 stage,
-                failures: self.failures,
+                failures: self.failures[FailureKind::Connect],
+                refusals: self.failures[FailureKind::Refusal],
+                silences: self.failures[FailureKind::Silence],
                 repeats: self.repeats,
                 returned_at: self.returned_at,
                 called_early: self.was_called_early,
@@ -49,6 +52,10 @@ impl Machine {
             (_, SavedStage::In, Some(since)) => Health::SlowStart { since },
             (_, SavedStage::In, None) => Health::Up,
         };
+        let mut failures = FailureCounts::default();
+        failures[FailureKind::Connect] = saved.ejection.failures;
+        failures[FailureKind::Refusal] = saved.ejection.refusals;
+        failures[FailureKind::Silence] = saved.ejection.silences;
         *self = Self {
             health,
             admin,
@@ -57,7 +64,7 @@ impl Machine {
             is_checked: matches!(saved.checks.verdict, SavedVerdict::Up | SavedVerdict::Down),
             is_unproven: saved.checks.unproven || health == Health::Unchecked,
             streak: saved.checks.streak,
-            failures: saved.ejection.failures,
+            failures,
             repeats: saved.ejection.repeats,
             returned_at: saved.ejection.returned_at,
             was_called_early: saved.ejection.called_early,

@@ -1,8 +1,11 @@
 //! "A backend's states" in `docs/health.md`.
 
+use std::time::Duration;
+
 use super::{BackendId, Model};
 use crate::clock::Time;
-use crate::config::OnDown;
+use crate::config::{OnDown, Protocol};
+use crate::pool::Evidence;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Checks {
@@ -21,6 +24,13 @@ pub enum Ejection {
     TriedBy(u32),
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Tcp,
+    Refusal,
+    Silence,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Health {
     pub checks: Checks,
@@ -29,7 +39,8 @@ pub struct Health {
     pub results: Vec<bool>,
     pub ejection: Option<Ejection>,
     pub starting_since: Option<Time>,
-    pub failures: u32,
+    /// Those that nothing has disproved yet.
+    pub failures: Vec<Fault>,
     pub ejections: u32,
     pub returned_at: Time,
     pub was_called_early: bool,
@@ -38,6 +49,10 @@ pub struct Health {
 impl Health {
     pub fn is_good(&self) -> bool {
         matches!(self.checks, Checks::Trusted | Checks::Passing) && self.ejection.is_none()
+    }
+
+    fn count(&self, fault: Fault) -> u32 {
+        self.failures.iter().filter(|it| **it == fault).count() as u32
     }
 }
 
@@ -48,14 +63,39 @@ impl Model {
         backend.health.starting_since = (has_slow_start && backend.is_enabled()).then_some(now);
         backend.health.is_unproven = false;
         backend.health.ejection = None;
-        backend.health.failures = 0;
         backend.health.returned_at = now;
         backend.health.was_called_early = false;
+    }
+
+    /// "Failures of one kind are cleared only by a success that disproves them."
+    fn disprove(&mut self, id: BackendId, faults: &[Fault]) {
+        self.backend_mut(id).health.failures.retain(|fault| !faults.contains(fault));
+    }
+
+    fn is_held_against(&self, id: BackendId, fault: Fault) -> bool {
+        let count = self.backends[&id].health.count(fault);
+        self.settings.eject.as_ref().is_some_and(|rule| count >= rule.failures.0)
+    }
+
+    fn would_be_cleared(&self, id: BackendId, disproved: &[Fault]) -> bool {
+        let all = [Fault::Tcp, Fault::Refusal, Fault::Silence];
+        all.into_iter().all(|fault| disproved.contains(&fault) || !self.is_held_against(id, fault))
+    }
+
+    fn disproved_by_checks(&self) -> &'static [Fault] {
+        match &*self.settings.health_check {
+            None => &[],
+            Some(rule) if rule.protocol == Protocol::Tcp => &[Fault::Tcp],
+            Some(rule) if rule.expect.is_some() => &[Fault::Refusal, Fault::Silence],
+            Some(_) => &[Fault::Refusal],
+        }
     }
 
     pub fn check(&mut self, id: BackendId, passed: bool) {
         let settings = self.settings.clone();
         let Some(rule) = &*settings.health_check else { return };
+        let disproved = self.disproved_by_checks();
+        let would_be_cleared = self.would_be_cleared(id, disproved);
         let health = &mut self.backend_mut(id).health;
         health.results.retain(|result| *result == passed);
         health.results.push(passed);
@@ -78,9 +118,13 @@ impl Model {
                     self.close_connections_of(id);
                 }
             }
-            (Checks::Awaited | Checks::Failing, ..) => self.bring_back(id),
-            (.., Some(Ejection::Over)) if passed => self.bring_back(id),
-            (.., Some(Ejection::Until(_))) if passed && !health.was_called_early => {
+            (Checks::Awaited | Checks::Failing, ..) | (.., Some(Ejection::Over)) if passed => {
+                self.disprove(id, disproved);
+                self.bring_back(id);
+            }
+            (.., Some(Ejection::Until(_)))
+                if passed && would_be_cleared && !health.was_called_early =>
+            {
                 health.ejection = Some(Ejection::Over);
                 health.was_called_early = true;
             }
@@ -88,29 +132,69 @@ impl Model {
         }
     }
 
-    pub fn connect_worked(&mut self, id: BackendId) {
+    /// "When a backend fails" in `docs/udp.md`.
+    pub fn observe(&mut self, id: BackendId, client: u32, evidence: Evidence, since: Time) {
         let now = self.now;
+        let silence_counts = !self.disproved_by_checks().contains(&Fault::Silence);
+        let is_reply_due = evidence == Evidence::Unanswered
+            || evidence == Evidence::Quiet
+                && silence_counts
+                && self.is_held_against(id, Fault::Silence);
         let backend = self.backend_mut(id);
-        backend.connected_at = now;
-        backend.health.failures = 0;
-        if backend.health.ejection.is_some() {
-            self.bring_back(id);
+        let is_mute =
+            backend.replied_at < since && backend.replied_at + Duration::from_secs(5) < now;
+        match evidence {
+            Evidence::Connected => {
+                backend.connected_at = now;
+                self.worked(id, &[Fault::Tcp], true);
+            }
+            Evidence::Replied => {
+                backend.replied_at = now;
+                self.worked(id, &[Fault::Refusal, Fault::Silence], true);
+            }
+            _ if is_reply_due && is_mute && silence_counts => {
+                self.failed(id, client, Fault::Silence)
+            }
+            _ if is_reply_due || evidence == Evidence::Inconclusive => {}
+            _ if since < backend.refused_at + Duration::from_secs(2) => {}
+            _ => self.worked(id, &[Fault::Refusal], false),
+        }
+        let health = &mut self.backend_mut(id).health;
+        if health.ejection == Some(Ejection::TriedBy(client)) {
+            health.ejection = Some(Ejection::Over);
         }
     }
 
-    pub fn connect_failed(&mut self, id: BackendId, client: u32) {
+    fn worked(&mut self, id: BackendId, disproved: &[Fault], is_answer: bool) {
+        self.disprove(id, disproved);
+        match self.backends[&id].health.ejection {
+            Some(Ejection::Until(_)) if !is_answer || !self.would_be_cleared(id, &[]) => {}
+            Some(_) => self.bring_back(id),
+            None => {}
+        }
+    }
+
+    pub fn failed(&mut self, id: BackendId, client: u32, fault: Fault) {
         let (now, settings) = (self.now, self.settings.clone());
+        if fault == Fault::Refusal {
+            self.backend_mut(id).refused_at = now;
+        }
         let Some(rule) = &*settings.eject else { return };
         let span = |ejections: u32| rule.span.0 * 2_u32.pow(ejections.min(5));
         let health = &mut self.backend_mut(id).health;
-        health.failures += u32::from(health.is_good());
-        let is_too_many = health.is_good() && health.failures >= rule.failures.0;
+        if health.is_good() {
+            health.failures.push(fault);
+        }
+        let is_too_many = health.is_good() && health.count(fault) >= rule.failures.0;
         if is_too_many && now >= health.returned_at + span(health.ejections) {
             health.ejections = 0;
         }
         if is_too_many || health.ejection == Some(Ejection::TriedBy(client)) {
             health.ejection = Some(Ejection::Until(now + span(health.ejections)));
             health.ejections += 1;
+            while health.count(fault) < rule.failures.0 {
+                health.failures.push(fault);
+            }
             health.starting_since = None;
         }
     }
@@ -135,6 +219,7 @@ impl Model {
             _ => {}
         }
         if health.is_good() && !was_good {
+            health.failures.clear();
             self.bring_back(id);
         }
     }

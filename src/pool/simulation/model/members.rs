@@ -108,7 +108,12 @@ impl Model {
             });
             members.push(id);
             let old = self.backends[&id].clone();
-            let mut backend = Backend { connected_at: old.connected_at, ..fresh.clone() };
+            let mut backend = Backend {
+                connected_at: old.connected_at,
+                replied_at: old.replied_at,
+                refused_at: old.refused_at,
+                ..fresh.clone()
+            };
             if old.is_member && old.rate == fresh.rate {
                 backend.meter = old.meter;
             }
@@ -197,6 +202,8 @@ impl Model {
             is_closed: false,
             health: Health::default(),
             connected_at: Time(0),
+            replied_at: Time(0),
+            refused_at: Time(0),
         };
         let mut backends = Vec::from_iter(entry.address.endpoint().cloned().map(plain));
         let answers = entry.address.host().and_then(|host| self.answers.get(host));

@@ -12,10 +12,10 @@ use super::next::Next;
 use crate::clock::Time;
 use crate::config::{self, Endpoint, Protocol};
 use crate::net::dial::{self, BUSY_PAUSE, Blame};
-use crate::pool::{Client, Lease, Pool};
+use crate::pool::{Client, Evidence, Lease, Pool};
 use crate::preread::proxy_header;
 use crate::proxy::close::{Close, Cut, Party};
-use crate::proxy::search::{Choice, DialError, Evidence, Search, kept_port_address};
+use crate::proxy::search::{Choice, DialError, Search, kept_port_address};
 use crate::proxy::tcp::direction::{Direction, Scratch};
 use crate::proxy::tcp::side::{Family, Side};
 use crate::tls::Handshake;
@@ -86,7 +86,7 @@ impl Connector {
                 }
                 AttemptStep::Connected(mut backend) => {
                     let lease = &mut backend.lease;
-                    self.search.succeed(lease, Evidence::Answered, client.listener(), now);
+                    self.search.succeed(lease, Evidence::Connected, client.listener(), now);
                     return Ok((backend, now - self.search.dialed_at));
                 }
             }

@@ -6,6 +6,7 @@ use super::Session;
 use crate::clock::Time;
 use crate::config::Protocol;
 use crate::log;
+use crate::pool::Evidence;
 use crate::proxy::close::Party;
 use crate::proxy::drop_reason::DropReason;
 use crate::proxy::record::{BothWays, ClientRecord};
@@ -25,6 +26,8 @@ pub enum EndReason {
     InternalError,
 
     BackendDown,
+    /// Its backend is leaving the pool, is not checked, and has stopped replying.
+    Unanswered,
     Unreachable,
     /// By `on_down` or `drain_timeout`.
     Evicted,
@@ -54,11 +57,11 @@ impl Session {
     }
 
     fn close_link(&mut self, end: EndReason, now: Time) {
-        // Ending early is no sign of the backend's health.
-        if self.pending.is_some()
-            && let Some(link) = &mut self.link
-        {
-            link.lease.connected_without_proof(now);
+        let has_waited_in_vain = end == EndReason::IdleTimeout && self.awaits_replies();
+        if let Some((link, pending)) = self.link.as_mut().zip(self.pending.as_ref()) {
+            let evidence =
+                if has_waited_in_vain { Evidence::Unanswered } else { Evidence::Inconclusive };
+            link.lease.settle(evidence, pending.search.dialed_at, now);
         }
         self.log_backend(end, now);
         let Some(mut link) = self.link.take() else { return };

@@ -4,14 +4,14 @@ use std::io;
 use std::sync::Arc;
 
 use super::admit::warn_of_refusal;
-use super::{EndReason, REFUSAL_TIME, Session, SessionContext, SessionStep};
+use super::{EndReason, REFUSAL_TIME, REPLY_TIME, Session, SessionContext, SessionStep};
 use crate::clock::Time;
 use crate::config::Protocol;
 use crate::net::dial::{self, Blame};
-use crate::pool::{Client, Lease, Pool};
+use crate::pool::{Client, Evidence, Lease, Pool};
 use crate::proxy::close::Refusal;
 use crate::proxy::drop_reason::DropReason;
-use crate::proxy::search::{Choice, DialError, Evidence, Search, kept_port_address};
+use crate::proxy::search::{Choice, DialError, Search, kept_port_address};
 use crate::proxy::udp::held::HeldDatagrams;
 use crate::proxy::udp::link::{self, BackendRefusal, Dialed, Link};
 use crate::proxy::udp::source_ports;
@@ -27,7 +27,7 @@ pub struct Pending {
 }
 
 impl Pending {
-    fn new(pool: Arc<Pool>, now: Time) -> Box<Self> {
+    pub fn new(pool: Arc<Pool>, now: Time) -> Box<Self> {
         Box::new(Self {
             deadline: now + pool.settings().connect_timeout.0,
             search: Search::new(pool, Client::new(now), now),
@@ -52,8 +52,7 @@ impl Session {
             Some(pending) => pending,
             None => {
                 let routes = self.admission.listener.routes();
-                let Some(pool) = routes.settings.pool.as_ref().and_then(|it| routes.pools.get(it))
-                else {
+                let Some(pool) = routes.default_pool() else {
                     let loss = DropReason::Refused(Refusal::NoRoute);
                     self.listener().count_drops(loss, datagrams.len() as u64);
                     return self.give_up(loss);
@@ -90,10 +89,7 @@ impl Session {
                     if now >= pending.deadline && link.socket.has_unread() {
                         pending.deadline = now + REFUSAL_TIME;
                     } else if now >= pending.deadline {
-                        let awaits_replies = self.replies().is_some_and(|each| each > 0);
-                        let evidence =
-                            if awaits_replies { Evidence::Silent } else { Evidence::NotRefused };
-                        self.establish(evidence, now);
+                        self.establish(self.meaning_of_silence(), now);
                     }
                     break;
                 }
@@ -121,12 +117,15 @@ impl Session {
         Ok(())
     }
 
-    fn dial(&mut self, lease: Lease, now: Time) -> SessionStep {
-        let awaits_nothing = self.replies() == Some(0);
+    pub(super) fn dial(&mut self, lease: Lease, now: Time) -> SessionStep {
         let timeout = lease.pool().settings().connect_timeout.0;
+        let patience = match self.replies() {
+            None => timeout,
+            Some(0) => timeout.min(REFUSAL_TIME),
+            Some(_) => timeout.max(REPLY_TIME),
+        };
         if let Some(pending) = &mut self.pending {
-            pending.deadline =
-                now + if awaits_nothing { timeout.min(REFUSAL_TIME) } else { timeout };
+            pending.deadline = now + patience;
             pending.held_since = now;
         }
         match link::dial(&lease, &self.flow) {

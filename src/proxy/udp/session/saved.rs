@@ -45,6 +45,8 @@ struct SavedLinkState {
     port: u16,
     sends_header: bool,
     kernel_drops: u32,
+    #[serde(default)]
+    unanswered_seconds: u8,
     sent: SavedCount,
     received: SavedCount,
 }
@@ -168,6 +170,7 @@ impl SavedLinkState {
             port: state.port,
             sends_header: state.sends_header,
             kernel_drops: state.kernel_drops,
+            unanswered_seconds: state.unanswered_seconds,
             sent: save(state.sent),
             received: save(state.received),
         }
@@ -179,6 +182,7 @@ impl SavedLinkState {
             port: self.port,
             sends_header: self.sends_header,
             kernel_drops: self.kernel_drops,
+            unanswered_seconds: self.unanswered_seconds,
             sent: restore(self.sent),
             received: restore(self.received),
         }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use crate::config;
 use crate::text::Escaped;
 
+#[derive(Clone)]
 pub struct ClientKey {
     pub bytes: Box<[u8]>,
     /// Where it came from, which may differ from the setting: a missing token gives an address.

@@ -17,6 +17,9 @@ pub struct Flow {
     local_port: u16,
     /// Set only if either address is link-local.
     interface: u32,
+    /// Tells apart the sessions of one client's socket. It is 0 for the only one, or else stands
+    /// for a key, or for a session that has been replaced and still awaits replies.
+    lane: u32,
 }
 
 /// A flow in the form that an upgrade hands over.
@@ -27,16 +30,22 @@ pub struct SavedFlow {
     client_port: u16,
     local_port: u16,
     interface: u32,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    lane: u32,
+}
+
+fn is_zero(lane: &u32) -> bool {
+    *lane == 0
 }
 
 impl SavedFlow {
-    pub fn of(Flow { client, local, client_port, local_port, interface }: Flow) -> Self {
-        Self { client, local, client_port, local_port, interface }
+    pub fn of(Flow { client, local, client_port, local_port, interface, lane }: Flow) -> Self {
+        Self { client, local, client_port, local_port, interface, lane }
     }
 
     pub fn restore(self) -> Flow {
-        let Self { client, local, client_port, local_port, interface } = self;
-        Flow { client, local, client_port, local_port, interface }
+        let Self { client, local, client_port, local_port, interface, lane } = self;
+        Flow { client, local, client_port, local_port, interface, lane }
     }
 }
 
@@ -54,7 +63,13 @@ impl Flow {
             client_port: client.port(),
             local_port,
             interface: scope.max(local.interface),
+            lane: 0,
         }
+    }
+
+    /// The same client's flow in another lane than 0, for any `number`.
+    pub fn in_lane(self, number: u32) -> Self {
+        Self { lane: number.max(1), ..self }
     }
 
     #[inline]
@@ -96,11 +111,12 @@ impl Flow {
 impl Hash for Flow {
     #[inline]
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        let mut bytes = [0; 36];
+        let mut bytes = [0; 40];
         bytes[..16].copy_from_slice(&self.client.octets());
         bytes[16..32].copy_from_slice(&self.local.octets());
         bytes[32..34].copy_from_slice(&self.client_port.to_ne_bytes());
-        bytes[34..].copy_from_slice(&self.local_port.to_ne_bytes());
+        bytes[34..36].copy_from_slice(&self.local_port.to_ne_bytes());
+        bytes[36..].copy_from_slice(&self.lane.to_ne_bytes());
         hasher.write(&bytes);
     }
 }

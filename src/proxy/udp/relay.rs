@@ -18,7 +18,7 @@ use tracing::{error, warn};
 pub use commands::UdpCommand;
 
 use super::ports::{PORT_TOKEN, Ports};
-use super::session::{EndReason, SessionContext, SessionStep, log_refusal};
+use super::session::{EndReason, Lane, SessionContext, SessionStep, log_refusal};
 use super::table::Table;
 use super::{Flow, Port, Session, Sessions, source_ports};
 use crate::clock::Time;
@@ -28,6 +28,7 @@ use crate::net::sys::datagram::{self, BATCH, Batch};
 use crate::pool::Meter;
 use crate::proxy::descriptors;
 use crate::proxy::drop_reason::DropReason;
+use crate::proxy::listener::Listener;
 
 /// Marks the token of a session's socket, beside its slot.
 const SESSION_TOKEN: u64 = 1 << 30;
@@ -139,17 +140,28 @@ impl UdpRelay {
     fn deliver(
         &mut self,
         port: &Port,
-        flow: Flow,
+        mut flow: Flow,
         batch: &Batch,
-        numbers: Range<usize>,
+        mut numbers: Range<usize>,
         now: Time,
     ) -> usize {
         let sessions = &*self.sessions;
         let worker = self.runner.worker;
         let mut table = sessions.table(worker);
         let first = numbers.start;
-        let end = if let Some(slot) = table.find(&flow) {
-            let datagrams = numbers.clone().map(|number| batch.payload(number));
+        let mut found = table.find(&flow);
+        let mut stripped = 0;
+        if found.is_none()
+            && let Some(lane) = Lane::of(batch.payload(first), &port.listener)
+        {
+            flow = flow.in_lane(lane.number);
+            found = table.find(&flow);
+            stripped = lane.stripped;
+            numbers.end = first + 1;
+        }
+        let end = if let Some(slot) = found {
+            let slot = self.runner.renew(sessions, &mut table, slot, &port.listener, now);
+            let datagrams = numbers.clone().map(|number| &batch.payload(number)[stripped..]);
             self.runner.run(sessions, &mut table, slot, now, |session, context| {
                 session.forward(datagrams, &port.listener, context)
             });
@@ -284,6 +296,33 @@ impl SessionRunner {
         if catch_unwind(AssertUnwindSafe(|| session.finish(end, now))).is_err() {
             error!(target: REPEATS, "a session could not be ended in order");
         }
+    }
+
+    /// Returns the slot of the session that takes a client's next datagram. That is a new one if the
+    /// session in `slot` has waited too long for replies; the old one goes on waiting for them.
+    #[inline]
+    fn renew(
+        &self,
+        sessions: &Sessions,
+        table: &mut Table,
+        slot: usize,
+        listener: &Arc<Listener>,
+        now: Time,
+    ) -> usize {
+        let Some(old) = table.get(slot).filter(|session| session.is_overdue(now)) else {
+            return slot;
+        };
+        let aside = old.flow.in_lane(fastrand::u32(..));
+        if self.stage == RelayStage::Stopping || sessions.claim(aside, self.worker).is_err() {
+            return slot;
+        }
+        let successor = catch_unwind(AssertUnwindSafe(|| old.successor(listener, now)));
+        let Ok(Some(successor)) = successor else {
+            sessions.release(&aside);
+            return slot;
+        };
+        table.relabel(slot, aside);
+        table.insert(successor)
     }
 
     /// Sees that the session is woken by its socket, if it has one.

@@ -18,7 +18,7 @@ use std::task::Waker;
 use std::time::Duration;
 
 use admit::count_refusal;
-pub use admit::log_refusal;
+pub use admit::{Lane, log_refusal};
 pub use finish::EndReason;
 use place::Pending;
 pub use saved::SavedSession;

@@ -63,6 +63,18 @@ impl Table {
         Some(session)
     }
 
+    /// Lists the session in this slot under another flow.
+    pub fn relabel(&mut self, slot: usize, flow: Flow) {
+        let entry = &mut self.entries[slot];
+        let former = std::mem::replace(&mut entry.session.flow, flow);
+        self.slots.remove(&former);
+        self.slots.insert(flow, slot as u32);
+        if entry.is_known_to_successor {
+            self.departed.push(former);
+        }
+        self.set_copied(slot, false);
+    }
+
     /// Notes whether the process after an upgrade has been sent the session in this slot.
     pub fn set_copied(&mut self, slot: usize, is_copied: bool) {
         if let Some(entry) = self.entries.get_mut(slot) {

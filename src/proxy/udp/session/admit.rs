@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tracing::{debug, warn};
 
-use super::Session;
+use super::{Pending, Session};
 use crate::clock::Time;
 use crate::config::{self, OnMissing, Protocol};
 use crate::log::{self, REPEATS};
@@ -14,7 +14,7 @@ use crate::proxy::close::Refusal;
 use crate::proxy::descriptors::CountedSession;
 use crate::proxy::drop_reason::DropReason;
 use crate::proxy::key::ClientKey;
-use crate::proxy::listener::{Admission, Listener};
+use crate::proxy::listener::{Admission, Listener, Routes};
 use crate::proxy::record::ClientRecord;
 use crate::proxy::udp::{Flow, source_ports};
 use crate::text::word;
@@ -23,6 +23,34 @@ pub struct NewSession<'a> {
     pub session: Session,
     /// What the backend is to get of the first datagram. `None` if all of it is stripped.
     pub first: Option<&'a [u8]>,
+}
+
+/// Where one datagram belongs among the sessions of its client's socket.
+pub struct Lane {
+    pub number: u32,
+    /// How many of its first bytes the backend is not to get.
+    pub stripped: usize,
+}
+
+impl Lane {
+    /// With `udp.replies`, a client cannot know when its session ends. So each datagram goes by its
+    /// own first line, and a client has a session for each key. `None` for other listeners, and for
+    /// a datagram that is only a key, which is meant for the datagrams that follow it.
+    #[inline]
+    pub fn of(datagram: &[u8], listener: &Listener) -> Option<Self> {
+        let routes = listener.routes();
+        let settings = &routes.settings;
+        if settings.key.is_address() || settings.udp.replies.is_none() {
+            return None;
+        }
+        let max_bytes = settings.preread.max_bytes.0;
+        let Some(line) = first_line::in_datagram(datagram, max_bytes, settings.first_line.rule())
+        else {
+            return Some(Self { number: 0, stripped: 0 });
+        };
+        let stripped = if settings.first_line.strip { line.length } else { 0 };
+        (stripped < datagram.len()).then(|| Self { number: crc32fast::hash(line.token), stripped })
+    }
 }
 
 impl Session {
@@ -78,15 +106,33 @@ impl Session {
     ) -> Result<NewSession<'a>, DropReason> {
         let routes = listener.routes();
         let settings = &routes.settings;
-        let sources = || routes.pools.values().map(|pool| pool.settings().source.len()).sum();
-        if !source_ports::has_room(sources, now) {
-            return Err(DropReason::NoSocket);
-        }
-        let descriptor = CountedSession::if_room().ok_or(DropReason::NoSocket)?;
+        let descriptor = reserve_socket(&routes, now)?;
         let admission = enter(listener, settings, &flow, now)?;
-
         let Keyed { key, rest } = find_key(&flow, datagram, settings)?;
-        let session = Self {
+        Ok(NewSession { session: Self::new(flow, key, admission, descriptor, now), first: rest })
+    }
+
+    /// A session for the same client and key, with a backend that is chosen afresh. `None` if a
+    /// limit or a full pool would keep it from being served at once.
+    pub fn successor(&self, listener: &Arc<Listener>, now: Time) -> Option<Self> {
+        let routes = listener.routes();
+        let descriptor = reserve_socket(&routes, now).ok()?;
+        let admission = enter(listener, &routes.settings, &self.flow, now).ok()?;
+        let lease = routes.default_pool()?.try_acquire(self.key.bytes(), now)?;
+        let mut successor = Self::new(self.flow, self.key.clone(), admission, descriptor, now);
+        successor.pending = Some(Pending::new(lease.pool().clone(), now));
+        successor.dial(lease, now).ok()?;
+        Some(successor)
+    }
+
+    fn new(
+        flow: Flow,
+        key: ClientKey,
+        admission: Admission,
+        descriptor: CountedSession,
+        now: Time,
+    ) -> Self {
+        Self {
             flow,
             deadline: Time::NEVER,
             is_copied: false,
@@ -98,9 +144,16 @@ impl Session {
             started_at: now,
             active_at: now,
             _descriptor: descriptor,
-        };
-        Ok(NewSession { session, first: rest })
+        }
     }
+}
+
+fn reserve_socket(routes: &Routes, now: Time) -> Result<CountedSession, DropReason> {
+    let sources = || routes.pools.values().map(|pool| pool.settings().source.len()).sum();
+    if !source_ports::has_room(sources, now) {
+        return Err(DropReason::NoSocket);
+    }
+    CountedSession::if_room().ok_or(DropReason::NoSocket)
 }
 
 /// A session's key, and what `strip` leaves of its first datagram.

@@ -10,7 +10,7 @@
 
 use std::time::Duration;
 
-use super::Session;
+use super::{REPLY_TIME, Session};
 use crate::clock::Time;
 use crate::pool::{Evidence, MAX_SILENCE};
 use crate::proxy::udp::link::Link;
@@ -32,6 +32,16 @@ impl Session {
             Some(0) => Evidence::NoReplyDue,
             Some(_) => Evidence::Unanswered,
         }
+    }
+
+    /// Whether a new session is to take the client's datagrams from now on. Otherwise one lost
+    /// reply, or queries that always overlap, would keep the client on this backend for good.
+    #[inline]
+    pub fn is_overdue(&self, now: Time) -> bool {
+        self.is_new_second(now)
+            && self.link.is_some()
+            && now >= self.started_at + REPLY_TIME
+            && self.awaits_replies()
     }
 
     /// For each datagram from the client, before it is noted as activity.

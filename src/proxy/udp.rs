@@ -12,6 +12,8 @@ mod ports;
 mod relay;
 mod session;
 mod sessions;
+#[cfg(test)]
+mod simulation;
 mod source_ports;
 mod table;
 

@@ -4,6 +4,7 @@ mod failover;
 mod limits;
 mod reload;
 mod settings;
+pub mod silence;
 mod stop;
 pub mod upgrade;
 

@@ -1,5 +1,7 @@
 //! UDP with iperf3, on link-local addresses, and in upgrades that are killed at each step.
 
+mod machines;
+
 use serde_json::Value;
 
 use super::alone;

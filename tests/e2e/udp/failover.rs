@@ -121,33 +121,6 @@ fn a_check_sends_its_steps_as_datagrams_and_quotes_a_wrong_answer() {
 }
 
 #[test]
-fn silence_ejects_nobody_and_ends_no_ejection_where_a_reply_is_due() {
-    let [a, b] = udp_backends();
-    let pool = "algorithm: first, connect_timeout: 10ms, eject: {failures: 1, for: 10ms}";
-    let (ringway, front) = start("udp: {replies: 1}", &udp_entries([&a, &b]), pool);
-    let send_until_a_has = |count: u32| {
-        wait_for("a session on a", || {
-            UdpClient::new(front).send("ignored");
-            ringway.backend("a", "connections").as_u64() >= Some(count.into())
-        });
-    };
-    a.set_replies(0);
-    send_until_a_has(3);
-    assert_eq!(ringway.backend("a", "state"), "up");
-
-    a.stop();
-    session(front, "refused");
-    a.start();
-    send_until_a_has(ringway.backend("a", "connections").as_u64().unwrap() as u32 + 2);
-    assert_eq!(ringway.backend("a", "state"), "ejected");
-    a.set_replies(1);
-    wait_for("a to be back", || {
-        UdpClient::new(front).send("answered");
-        ringway.backend("a", "state") == "up"
-    });
-}
-
-#[test]
 fn a_drain_keeps_sessions_until_its_timeout() {
     let [a, b] = udp_backends();
     let (ringway, front) = start("", &udp_entries([&a, &b]), FIRST);

@@ -4,6 +4,8 @@ mod dns;
 mod mqtt;
 mod mysql;
 mod postgres;
+mod quic;
+mod radius;
 mod redis;
 mod ssh;
 mod syslog;
@@ -95,6 +97,18 @@ impl Machine {
         let log = File::options().create(true).append(true).open(self.files.path("log")).unwrap();
         command.current_dir(self.files.path("")).stderr(log);
         self.host.inside(|| Daemon::serving(command, port))
+    }
+
+    /// As [`Self::serve`], for a UDP port.
+    fn serve_udp(&self, command: &mut Command, port: u16) -> Daemon {
+        let log = File::options().create(true).append(true).open(self.files.path("log")).unwrap();
+        command.current_dir(self.files.path("")).stdout(log.try_clone().unwrap()).stderr(log);
+        let daemon = self.host.inside(|| Daemon::start(command));
+        wait_for("a server to listen", || {
+            let sockets = fs::read_to_string(format!("/proc/{}/net/udp", self.host.pid())).unwrap();
+            sockets.contains(&format!(":{port:04X} 00000000:0000"))
+        });
+        daemon
     }
 
     fn log(&self) -> String {

@@ -65,3 +65,25 @@ fn dig_loses_no_query_through_reloads_and_upgrades_and_outlives_a_server() {
     ringway.wait_until(&field("resolvers", machines[0].address(53), "state"), "down");
     assert_eq!(ringway.get(&field("resolvers", machines[1].address(53), "check_failures")), 0);
 }
+
+#[test]
+#[ignore = "needs root, iproute2, dnsmasq and dig"]
+fn without_any_check_queries_leave_a_server_that_has_frozen() {
+    let network = Network::new();
+    let (machines, client) = ([1, 2].map(|number| network.join(number)), network.join(CLIENTS[0]));
+    let servers = machines.each_ref().map(dnsmasq);
+    let recipe = block("DNS", "yaml");
+    let (unchecked, _) = recipe.split_once("    health_check:").unwrap();
+    let ringway =
+        network.start(&format!("{unchecked}    health_check: off\n    eject: {{for: 1h}}\n"));
+    servers[0].process().while_stopped(|| {
+        wait_for("the frozen server to be ejected", || {
+            dig(&client, 1, "+notcp +time=1");
+            // Its kernel still completes connections, which must not excuse it.
+            (0..2).for_each(|_| drop(client.connect_to_front(53)));
+            ringway.get(&field("resolvers", machines[0].address(53), "state")) == "ejected"
+        });
+        assert_eq!(ringway.get(&field("resolvers", machines[0].address(53), "reason")), "no reply");
+        assert_eq!(dig(&client, 20, "+notcp +time=20"), ["192.0.2.2"; 20]);
+    });
+}

@@ -65,7 +65,14 @@ impl Member {
         self.udp = None;
     }
 
+    /// Only checks can find it dead, since it refuses no datagram.
+    pub fn fall_silent(&mut self) {
+        self.tcp.kill();
+        self.udp.iter().for_each(|udp| udp.set_silent(true));
+    }
+
     pub fn recover(&mut self) {
+        self.udp.iter().for_each(|udp| udp.set_silent(false));
         self.start_udp();
         self.tcp.start();
     }

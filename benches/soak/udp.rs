@@ -24,6 +24,7 @@ const LOST: Duration = Duration::from_secs(10);
 pub struct DatagramBackend {
     address: SocketAddr,
     is_stopped: Arc<AtomicBool>,
+    is_silent: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -31,17 +32,25 @@ impl DatagramBackend {
     pub fn start(name: u8, address: SocketAddr) -> Self {
         let socket = UdpSocket::bind(address).unwrap();
         let is_stopped = Arc::new(AtomicBool::new(false));
-        let stop = is_stopped.clone();
+        let is_silent = Arc::new(AtomicBool::new(false));
+        let (stop, silence) = (is_stopped.clone(), is_silent.clone());
         let serve = move || {
             let mut reply = [name; HEADER + LARGEST];
             while let Ok((length, sender)) = socket.recv_from(&mut reply[HEADER..])
                 && !stop.load(SeqCst)
             {
                 reply[1..HEADER].copy_from_slice(&sender.port().to_be_bytes());
-                socket.send_to(&reply[..HEADER + length], sender).ok();
+                if !silence.load(SeqCst) {
+                    socket.send_to(&reply[..HEADER + length], sender).ok();
+                }
             }
         };
-        Self { address, is_stopped, thread: Some(std::thread::spawn(serve)) }
+        Self { address, is_stopped, is_silent, thread: Some(std::thread::spawn(serve)) }
+    }
+
+    /// A silent backend neither answers nor refuses.
+    pub fn set_silent(&self, is_silent: bool) {
+        self.is_silent.store(is_silent, SeqCst);
     }
 }
 

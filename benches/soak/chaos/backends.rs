@@ -22,6 +22,9 @@ impl Chaos<'_> {
             let index = self.rng.choice(failed).unwrap();
             self.count("returns", fleet::name(index));
             self.recover(&[index]);
+        } else if is_fatal && self.rng.bool() && self.world.drained != Some(index) {
+            self.count("silent backends", fleet::name(index));
+            self.silence(index);
         } else if is_fatal {
             self.count("deaths", fleet::name(index));
             self.kill(index);
@@ -51,6 +54,22 @@ impl Chaos<'_> {
             |world| world.health[index] = Health::Dead,
             |chaos| chaos.ledger.while_failing(|| chaos.fleet[index].kill()),
         );
+    }
+
+    /// New sessions may be lost on it until its checks have failed, and none after that.
+    fn silence(&mut self, index: usize) {
+        let address = self.fleet[index].address().to_string();
+        let act = |chaos: &mut Self| {
+            chaos.ledger.while_failing(|| {
+                chaos.fleet[index].fall_silent();
+                wait_for("a silent backend to be taken out", || {
+                    let status = chaos.ringway.status();
+                    let mut own = backends(&status).filter(|it| it["address"] == address);
+                    own.all(|it| it["state"] == "down" || it["state"] == "draining")
+                });
+            });
+        };
+        self.change(|world| world.health[index] = Health::Dead, act);
     }
 
     fn recover(&mut self, indices: &[usize]) {

@@ -182,6 +182,12 @@ impl Link {
         Ok(has_changed)
     }
 
+    /// With `keep_port` the client chooses the port. Silence at another than the backend's own is not
+    /// held against the backend, or one client at a firewalled port could get it ejected.
+    pub fn is_at_own_port(&self) -> bool {
+        self.lease.backend().address.inet().is_some_and(|own| own.port() == self.state.port)
+    }
+
     /// Between losing one address and getting the next, this machine has no route to any backend.
     fn can_wait_for_route(&self) -> bool {
         self.state.received.datagrams > 0

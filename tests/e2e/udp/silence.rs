@@ -109,6 +109,20 @@ fn silence_ejects_no_backend_whose_check_gets_replies() {
 }
 
 #[test]
+fn silence_at_a_port_that_the_client_has_chosen_ejects_nobody() {
+    let port = free_address().port();
+    let kept = UdpBackend::at("kept", ([127, 0, 0, 3], port).into());
+    kept.set_replies(0);
+    let members = [format!("{{name: a, address: 127.0.0.3:{}}}", free_address().port())];
+    let (front, pool) =
+        (SocketAddr::from(([127, 0, 0, 1], port)), "keep_port: true, eject: {failures: 1}");
+    let ringway = Ringway::start(&udp_pool(front, "udp: {replies: 1}", &members, pool));
+    UdpClient::new(front).send("ignored");
+    ringway.wait_for_backend("a", "connections", 1);
+    assert_eq!(ringway.backend("a", "ejections"), 0);
+}
+
+#[test]
 fn a_conversation_leaves_a_backend_that_has_fallen_silent_without_any_check() {
     let [a, b] = udp_backends();
     let pool = "algorithm: first, eject: {failures: 1, for: 1h}";

@@ -58,9 +58,9 @@ impl Session {
 
     fn close_link(&mut self, end: EndReason, now: Time) {
         let has_waited_in_vain = end == EndReason::IdleTimeout && self.awaits_replies();
+        let evidence =
+            if has_waited_in_vain { self.meaning_of_silence() } else { Evidence::Inconclusive };
         if let Some((link, pending)) = self.link.as_mut().zip(self.pending.as_ref()) {
-            let evidence =
-                if has_waited_in_vain { Evidence::Unanswered } else { Evidence::Inconclusive };
             link.lease.settle(evidence, pending.search.dialed_at, now);
         }
         self.log_backend(end, now);

@@ -27,10 +27,12 @@ const SECONDS_BETWEEN_SOURCE_CHECKS: u8 = 3;
 impl Session {
     /// What it means that a new backend has neither replied nor refused in its time.
     pub(super) fn meaning_of_silence(&self) -> Evidence {
+        let is_at_own_port = self.link.as_ref().is_some_and(Link::is_at_own_port);
         match self.replies() {
-            None => Evidence::Quiet,
-            Some(0) => Evidence::NoReplyDue,
-            Some(_) => Evidence::Unanswered,
+            None if is_at_own_port => Evidence::Quiet,
+            None | Some(0) => Evidence::NoReplyDue,
+            Some(_) if is_at_own_port => Evidence::Unanswered,
+            Some(_) => Evidence::Inconclusive,
         }
     }
 
@@ -56,7 +58,8 @@ impl Session {
         if seconds.is_multiple_of(SECONDS_BETWEEN_SOURCE_CHECKS) {
             link.reopen_if_ipv6_source_is_gone();
         }
-        let is_conversation = link.state.received.datagrams >= MIN_REPLIES_OF_CONVERSATION;
+        let is_conversation =
+            link.state.received.datagrams >= MIN_REPLIES_OF_CONVERSATION && link.is_at_own_port();
         if is_conversation && seconds.is_multiple_of(SECONDS_BETWEEN_REPORTS) {
             let since = now.earlier_by(Duration::from_secs(SECONDS_BETWEEN_REPORTS.into()));
             link.lease.observe(Evidence::Unanswered, since, now);

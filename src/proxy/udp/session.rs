@@ -10,6 +10,7 @@
 mod admit;
 mod finish;
 mod place;
+mod refusal;
 mod saved;
 mod silence;
 
@@ -17,10 +18,11 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use admit::count_refusal;
-pub use admit::{Lane, log_refusal};
+pub use admit::Lane;
 pub use finish::EndReason;
 use place::Pending;
+use refusal::count_refusal;
+pub use refusal::log_refusal;
 pub use saved::SavedSession;
 
 use super::Flow;

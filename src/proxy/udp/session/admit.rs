@@ -3,21 +3,17 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use tracing::{debug, warn};
-
+use super::refusal::count_refusal;
 use super::{Pending, Session};
 use crate::clock::Time;
-use crate::config::{self, OnMissing, Protocol};
-use crate::log::{self, REPEATS};
+use crate::config::{self, OnMissing};
 use crate::preread::first_line;
 use crate::proxy::close::Refusal;
 use crate::proxy::descriptors::CountedSession;
 use crate::proxy::drop_reason::DropReason;
 use crate::proxy::key::ClientKey;
 use crate::proxy::listener::{Admission, Listener, Routes};
-use crate::proxy::record::ClientRecord;
 use crate::proxy::udp::{Flow, source_ports};
-use crate::text::word;
 
 pub struct NewSession<'a> {
     pub session: Session,
@@ -200,35 +196,4 @@ fn enter(
     admission.enter(settings).map_err(DropReason::Refused)?;
     admission.identify(Some(flow.client().ip()), settings, now).map_err(DropReason::Refused)?;
     Ok(admission)
-}
-
-pub(super) fn count_refusal(listener: &Listener, loss: DropReason, datagrams: u64) {
-    listener.count(|stats| {
-        *stats.dropped.entry(loss).or_default() += datagrams;
-        if let DropReason::Refused(refusal) = loss {
-            *stats.refused.entry(refusal).or_default() += 1;
-        }
-    });
-}
-
-/// Logs a datagram that began no session.
-pub fn log_refusal(flow: &Flow, listener: &Listener, loss: DropReason) {
-    warn_of_refusal(flow, listener, loss);
-    if let Some(line) = log::access_line() {
-        let record = ClientRecord::new(&listener.name, Protocol::Udp, Some(flow.client()));
-        record.log(line, None, word(loss));
-    }
-}
-
-pub(super) fn warn_of_refusal(flow: &Flow, listener: &Listener, loss: DropReason) {
-    let listener = &*listener.name;
-    let client = flow.client();
-    let reason = word(loss);
-    match loss {
-        // These are the rules at work, not faults.
-        DropReason::Refused(Refusal::Denied | Refusal::NoKey) => {
-            debug!(target: REPEATS, listener, %client, %reason, "client refused");
-        }
-        _ => warn!(target: REPEATS, listener, %client, %reason, "client refused"),
-    }
 }

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use super::admit::warn_of_refusal;
+use super::refusal::warn_of_refusal;
 use super::{EndReason, REFUSAL_TIME, REPLY_TIME, Session, SessionContext, SessionStep};
 use crate::clock::Time;
 use crate::config::Protocol;

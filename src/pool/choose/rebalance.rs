@@ -87,13 +87,18 @@ impl State {
             let record = &self.backends[slot];
             filter.is_candidate(slot) && (is_there(slot) || filter.has_taken_back_key(record))
         };
-        let to = order.find(order.locate(filter.key?)?, fits);
+        let routed = key.and_then(|key| self.routed_to(key, now));
+        // The instance that has moved the key may see another ring, and its choice holds.
+        let is_moving = key
+            .is_some_and(|key| self.sticky.was_rebalanced(key, now.earlier_by(RESERVATION_TIME)));
+        let announced = routed.filter(|&slot| is_moving && filter.is_candidate(slot));
+        let to = announced.or_else(|| order.find(order.locate(filter.key?)?, fits));
         let to = to.filter(|&slot| slot != own && self.backends[slot].serves())?;
 
-        let follows_route = key.is_some_and(|key| self.routed_to(key, now) == Some(to));
+        let follows_route = routed == Some(to);
         let in_use = key.into_iter().flat_map(|key| self.sticky.table().backends_of(key));
         let elsewhere: u32 = in_use.filter(|slot| *slot != to).map(connections_on).sum();
-        let count = if follows_route { 1 } else { elsewhere.max(1) };
+        let count = elsewhere.max(1);
 
         // The last of them must still find room. A route outranks the bound, but not the cap.
         let (record, reservations) = (&self.backends[to], self.sticky.reservations());

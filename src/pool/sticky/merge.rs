@@ -36,7 +36,8 @@ impl Sticky {
             let Some(label) = self.own_label(&shared.backend, backends) else { continue };
             let touched = clock.to_local(shared.expires).earlier_by(self.linger()).min(latest);
             let stamp = Stamp::new(shared.version, shared.origin, SyncState::Stored);
-            let is_new = |ours: &Route| ours.stamp.version() < shared.version;
+            let is_new =
+                |ours: &Route| ours.label != label || ours.stamp.version() < shared.version;
             if shared.origin == Origin::Rebalanced
                 && self.connected_records(shared.key, backends).any(|it| it.label != label)
                 && self.table.get(shared.key).is_none_or(is_new)
@@ -116,14 +117,14 @@ impl Sticky {
         now: Time,
     ) {
         let is_firm = theirs.stamp.origin != Origin::Placed && now < theirs.touched + STALE_AFTER;
-        let is_moving = ours.stamp.origin == Origin::Rebalanced
-            && !self.was_leased(&theirs)
-            && now < clock.to_local(ours.stamp.version()) + STALE_AFTER;
+        let decided_at = |route: &Route| clock.to_local(route.stamp.version());
+        let has_crossed_move = ours.stamp.origin == Origin::Rebalanced
+            && decided_at(&theirs) < decided_at(&ours) + self.time_to_return() / 2;
         let is_stray = self.disputed_label(key, now) == Some(&theirs.label);
         if is_firm {
             self.with_objections(|objections| objections.close(key));
-        } else if is_moving {
-            // A report that a client has left the old backend has crossed the news of the move.
+        } else if has_crossed_move {
+            // The other instance had not heard of the `rebalance` yet, and must not undo it.
             return self.choose_route(key, ours.label, Origin::Rebalanced, Some(theirs.stamp), now);
         } else if !is_stray && self.is_served(key, &ours.label, backends) {
             // This is the objection: the key is still connected here.

@@ -37,6 +37,19 @@ impl Sticky {
         self.lease_among(self.table.connected_keys())
     }
 
+    /// How long a route waits for a client that `rebalance` has closed.
+    pub(super) fn time_to_return(&self) -> Duration {
+        MIN_LEASE.min(self.linger() / 2)
+    }
+
+    /// Whether some instance's `rebalance` has moved this key `since` then.
+    pub fn was_rebalanced(&self, key: Digest, since: Time) -> bool {
+        let clock = self.sharing.as_ref().and_then(|sharing| sharing.clock);
+        self.table.get(key).zip(clock).is_some_and(|(Route { stamp, .. }, clock)| {
+            stamp.origin == Origin::Rebalanced && clock.to_local(stamp.version()) >= since
+        })
+    }
+
     pub(super) fn longest_lease(&self) -> Duration {
         self.lease_among(MAX_KEYS)
     }
@@ -166,14 +179,16 @@ impl Sticky {
             return self.put_and_send(key, route);
         }
         // The key's connections here are on other backends. If nobody renews the route, it has
-        // none on its own. A client that `rebalance` has closed is given time to come back.
-        if now < route.touched + MIN_LEASE.min(self.linger() / 2) {
+        // none on its own.
+        if now < route.touched + self.time_to_return() {
             return;
         }
         let serving = self.connected_records(key, backends).filter(|record| record.serves());
         let heir = serving.min_by_key(|record| record.tier == Tier::Backup);
         match heir.map(|record| record.label.clone()) {
             Some(label) => self.choose_route(key, label, Origin::Placed, Some(route.stamp), now),
+            // An instance that has a better backend for the route gets the first turn.
+            None if now < route.touched + self.time_to_return() * 3 / 2 => {}
             None => self.put_and_send(key, Route { touched: now + self.lease(), ..route }),
         }
     }

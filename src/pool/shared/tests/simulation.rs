@@ -162,7 +162,7 @@ fn a_room_stays_together_whatever_happens_to_the_instances_and_their_store() {
 /// Each of these has split a room once, in a way that is too rare for the runs above to find.
 #[test]
 fn the_runs_that_longer_simulations_have_failed_on_pass() {
-    for seed in [1343, 1708, 1870, 2315, 3111] {
+    for seed in [1343, 1708, 1870, 2315, 3111, 11357, 12559, 12638, 14180, 15830] {
         play(seed, &draw_run(seed)).unwrap();
     }
 }

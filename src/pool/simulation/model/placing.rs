@@ -276,9 +276,9 @@ impl Model {
         let held =
             self.load(best) + self.expected.iter().filter(|it| it.backend == best).count() as u32;
         let others = (self.leases.len() + self.expected.len() - 1) as u32;
-        // A sticky key needs room for all its connections. Once it has moved, the rest follow.
+        // A sticky key needs room for all its connections. Once it has moved, the bound yields.
         let has_moved = self.routed_to(key) == Some(best);
-        let goes_whole = self.settings.sticky.is_some() && !has_moved;
+        let goes_whole = self.settings.sticky.is_some();
         let companions = self.connected(key).iter().filter(|id| goes_whole && **id != best).count();
         let held = held + companions.saturating_sub(1) as u32;
         let is_allowed = has_moved || self.is_under_bound(best, held, others);

@@ -70,7 +70,8 @@ fn an_instance_that_loses_a_backend_first_takes_no_room_from_the_others() {
     let first_version = stored(&redis, &key, 0);
 
     two.change(&redis.setting(), &entries(&all[1..]), POOL);
-    assert_eq!(ask(two.front, &key), "b");
+    let (backend, _stray) = hold(two.front, &key);
+    assert_eq!(backend, "b");
     wait_for("the stray to be heard of", || stored(&redis, &key, 0) != first_version);
     wait_until_stored(&redis, &key, "a");
     assert_eq!(ask(one.front, &key), "a");

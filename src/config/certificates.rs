@@ -11,13 +11,16 @@ use zeroize::Zeroizing;
 
 use super::files::Files;
 use super::source::read_file;
-use super::tls::{BackendTls, FilePath, ListenerTls};
+use super::tls::{
+    BackendTls, ClientAuth, ClientExpiry, FilePath, GroupName, ListenerTls, Verification,
+};
 use super::validate::Scope;
 use super::{Config, Listener};
 use crate::clock::unix_seconds;
 use crate::text::{Escaped, reason};
 use crate::tls::{
-    self, ClientCheck, Identity, Pem, Revocations, Roots, Unusable, Validity, Verify,
+    self, ClientCheck, ClientTrust, Identity, NamePatterns, Pem, Revocations, Roots, SharedKeys,
+    TicketSource, Unusable, Validity, Verify,
 };
 
 /// Of all the files together. A file counts again whenever something new is made of it.
@@ -63,7 +66,7 @@ struct Reader<'a> {
     pems: HashMap<PathBuf, Option<Rc<Pem>>>,
     identities: HashMap<IdentityFiles, Arc<Identity>>,
     roots: HashMap<Option<PathBuf>, Arc<Roots>>,
-    client_checks: HashMap<ClientFiles, Arc<ClientCheck>>,
+    client_checks: HashMap<ClientFiles, Arc<ClientTrust>>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -133,18 +136,43 @@ impl Reader<'_> {
             identities.push(identity);
         }
         let clients = match &settings.client_ca {
-            Some(file) => Some(self.client_check(file, settings.client_crl.as_ref(), scope)?),
+            Some(file) => Some(ClientCheck {
+                trust: self.client_check(file, settings.client_crl.as_ref(), scope)?,
+                is_optional: settings.client_auth == ClientAuth::Optional,
+                ignores_expiry: settings.client_expiry == ClientExpiry::Ignore,
+                names: (settings.client_names.as_ref())
+                    .map(|names| NamePatterns::new(names.iter().map(|name| &name.0))),
+            }),
             None => None,
+        };
+        let tickets = match settings.tickets.as_ref().map(|tickets| &tickets.keys[..]) {
+            None => None,
+            Some([]) => Some(TicketSource::Process),
+            Some(files) => Some(TicketSource::Files(self.ticket_keys(files, scope)?)),
         };
         settings.server.set(tls::Server::new(tls::ServerRules {
             listener: name,
             identities: identities.into_iter().collect::<Option<_>>()?,
             clients,
-            min_version: settings.min_version.0,
+            is_strict: settings.strict_sni,
+            versions: settings.min_version.0..=settings.max_version.0,
+            groups: groups(&settings.groups),
+            tickets,
             protocols: settings.alpn.iter().map(|protocol| &*protocol.0).collect(),
             routed_protocols: listener.alpn_routes.keys().map(|protocol| &*protocol.0).collect(),
         }));
         Some(())
+    }
+
+    fn ticket_keys(&mut self, files: &[FilePath], scope: &mut Scope) -> Option<Arc<SharedKeys>> {
+        let mut keys = SharedKeys::default();
+        for (index, file) in files.iter().enumerate() {
+            let named = Named { file, at: &["tickets", "keys", &index.to_string()] };
+            self.found.files.note(&self.path(named));
+            let added = keys.add(&self.bytes(named, scope)?);
+            self.usable(added, named, scope)?;
+        }
+        Some(keys.into())
     }
 
     fn client_check(
@@ -152,7 +180,7 @@ impl Reader<'_> {
         ca: &FilePath,
         crl: Option<&FilePath>,
         scope: &mut Scope,
-    ) -> Option<Arc<ClientCheck>> {
+    ) -> Option<Arc<ClientTrust>> {
         let ca = Named { file: ca, at: &["client_ca"] };
         let crl = crl.map(|file| Named { file, at: &["client_crl"] });
         let files = ClientFiles { ca: self.path(ca), crl: crl.map(|crl| self.path(crl)) };
@@ -169,33 +197,40 @@ impl Reader<'_> {
         ca: Named,
         crl: Option<Named>,
         scope: &mut Scope,
-    ) -> Option<ClientCheck> {
+    ) -> Option<ClientTrust> {
         self.count_again(ca, scope)?;
         let roots = self.roots(ca, scope);
         let Some(crl) = crl else {
-            return Some(ClientCheck::new(roots?, None));
+            return Some(ClientTrust::new(roots?, None));
         };
         self.count_again(crl, scope)?;
         let revocations = Revocations::new(&*self.pem(crl, scope)?);
         let revocations = self.usable(revocations, crl, scope)?;
         self.note_end(revocations.validity, crl, scope);
-        Some(ClientCheck::new(roots?, Some(revocations.into())))
+        Some(ClientTrust::new(roots?, Some(revocations)))
     }
 
     fn client(&mut self, settings: &BackendTls, scope: &mut Scope) -> Option<()> {
-        let verify = match (settings.verify, &settings.ca) {
-            (false, _) => Some(Verify::Nothing),
-            (true, Some(file)) => {
-                self.roots(Named { file, at: &["ca"] }, scope).map(Verify::Against)
-            }
-            (true, None) => self.system_roots(scope).map(Verify::Against),
+        let mut roots = || match &settings.ca {
+            Some(file) => self.roots(Named { file, at: &["ca"] }, scope),
+            None => self.system_roots(scope),
+        };
+        let verify = match settings.verify {
+            Verification::ChainAndName => roots().map(Verify::ChainAndName),
+            Verification::Chain => roots().map(Verify::Chain),
+            Verification::Nothing => Some(Verify::Nothing),
         };
         let key = settings.private_key.as_ref().map(|file| Named { file, at: &["private_key"] });
         let identity = match &settings.certificate {
             Some(file) => Some(self.identity(Named { file, at: &["certificate"] }, key, scope)?),
             None => None,
         };
-        settings.client.set(tls::Client::new(verify?, identity.as_deref()));
+        settings.client.set(tls::Client::new(tls::ClientRules {
+            verify: verify?,
+            identity: identity.as_deref(),
+            groups: groups(&settings.groups),
+            protocols: settings.alpn.iter().map(|protocol| &*protocol.0).collect(),
+        }));
         Some(())
     }
 
@@ -345,6 +380,17 @@ impl Reader<'_> {
     fn shown(&self, named: Named) -> String {
         Escaped(self.path(named).as_os_str().as_encoded_bytes()).to_string()
     }
+}
+
+/// Each once, in the order of its first mention.
+fn groups(names: &[GroupName]) -> Vec<tls::Group> {
+    let mut groups = Vec::new();
+    for GroupName(group) in names {
+        if !groups.contains(group) {
+            groups.push(*group);
+        }
+    }
+    groups
 }
 
 fn date(unix_seconds: i64) -> impl std::fmt::Display {

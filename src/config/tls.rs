@@ -1,19 +1,19 @@
 //! The settings of TLS: at a listener, and toward backends.
 
+mod words;
+
 use std::fmt;
 use std::net::IpAddr;
-use std::path::PathBuf;
-use std::str::FromStr;
 use std::sync::{Arc, OnceLock};
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::address::ServerName;
+pub use self::words::{ClientAuth, ClientExpiry, FilePath, GroupName, Verification, holds_pem};
+use self::words::{ClientName, PeerName, TlsVersion};
 use super::listener::Alpn;
 use super::quantity::Span;
-use super::value::{list, scalar};
-use crate::text::{self, quoted};
+use super::value::{Off, list, on_off_or};
 use crate::tls::{self, Version};
 
 /// Ends TLS. Keys are then read from the plain text.
@@ -31,7 +31,23 @@ pub struct ListenerTls {
     pub client_ca: Option<FilePath>,
     /// The lists of certificates that those authorities have revoked.
     pub client_crl: Option<FilePath>,
-    pub min_version: MinVersion,
+    /// With `optional`, a client may show no certificate. One that it does show must still pass.
+    pub client_auth: ClientAuth,
+    /// Only certificates with one of these names are let in. Each may have a `*` at one end.
+    #[schemars(schema_with = "list::<ClientName>")]
+    pub client_names: Option<Vec<ClientName>>,
+    /// With `ignore`, a client's own certificate is let in after it has expired.
+    pub client_expiry: ClientExpiry,
+    pub min_version: TlsVersion,
+    pub max_version: TlsVersion,
+    /// The groups for the key exchange, the favourite first. By default, the strongest is chosen.
+    #[schemars(schema_with = "list::<GroupName>")]
+    pub groups: Vec<GroupName>,
+    /// Session tickets, by which clients resume.
+    #[schemars(schema_with = "on_off_or::<Tickets>")]
+    pub tickets: Off<Tickets>,
+    /// Refuse a client that asks for no name, or for one that no certificate has.
+    pub strict_sni: bool,
     /// The protocols to agree to, the favourite first. A client that offers only others is refused.
     #[schemars(schema_with = "list::<Alpn>")]
     pub alpn: Vec<Alpn>,
@@ -48,12 +64,34 @@ impl Default for ListenerTls {
             private_key: Vec::new(),
             client_ca: None,
             client_crl: None,
-            min_version: MinVersion(Version::Tls12),
+            client_auth: ClientAuth::Required,
+            client_names: None,
+            client_expiry: ClientExpiry::Enforce,
+            min_version: TlsVersion(Version::Tls12),
+            max_version: TlsVersion(Version::Tls13),
+            groups: Vec::new(),
+            tickets: Off(Some(Tickets::default())),
+            strict_sni: false,
             alpn: Vec::new(),
             handshake_timeout: Span::seconds(10),
             server: Made::default(),
         }
     }
+}
+
+impl ListenerTls {
+    pub fn requires_certificate(&self) -> bool {
+        self.client_ca.is_some() && self.client_auth == ClientAuth::Required
+    }
+}
+
+/// Session tickets.
+#[derive(Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Tickets {
+    /// Files with keys of 80 random bytes, to share between instances. The first key makes tickets.
+    #[schemars(schema_with = "list::<FilePath>")]
+    pub keys: Vec<FilePath>,
 }
 
 /// TLS to the backends.
@@ -68,8 +106,16 @@ pub struct BackendTls {
     pub certificate: Option<FilePath>,
     /// Its key's file. By default, the certificate's own.
     pub private_key: Option<FilePath>,
-    /// With false, any certificate passes, and anyone on the way can pose as a backend.
-    pub verify: bool,
+    /// With `chain`, no name is checked. With false, anyone on the way can pose as a backend.
+    pub verify: Verification,
+    /// Ask for the name that the client has asked for, and verify that, if there is one.
+    pub pass_server_name: bool,
+    /// The protocols to offer, the favourite first. By default, the one agreed with the client.
+    #[schemars(schema_with = "list::<Alpn>")]
+    pub alpn: Vec<Alpn>,
+    /// The groups for the key exchange, the favourite first.
+    #[schemars(schema_with = "list::<GroupName>")]
+    pub groups: Vec<GroupName>,
     #[serde(skip)]
     pub client: Made<tls::Client>,
 }
@@ -81,26 +127,36 @@ impl Default for BackendTls {
             server_name: None,
             certificate: None,
             private_key: None,
-            verify: true,
+            verify: Verification::ChainAndName,
+            pass_server_name: false,
+            alpn: Vec::new(),
+            groups: Vec::new(),
             client: Made::default(),
         }
     }
 }
 
 impl BackendTls {
-    /// Starts a handshake with the backend at `ip`, which was found by `host`. `lead` goes before
-    /// it, in the clear.
+    /// Starts a handshake with the backend at `ip`, which was found by `host`. `client` is what was
+    /// agreed with the client, if the listener ends TLS.
     pub fn connect(
         &self,
         host: Option<&str>,
         ip: Option<IpAddr>,
-        protocol: Option<&str>,
-        lead: Vec<u8>,
+        client: Option<&tls::Agreed>,
+        proxy_header: Vec<u8>,
     ) -> Result<tls::Handshake, tls::HandshakeError> {
-        // An address is never sent as a name. A unix socket has a `server_name`, or is not verified.
+        // An address is never sent as a name. A unix socket has a `server_name`, or no name to verify.
         let address = ip.unwrap_or([0; 4].into()).to_string();
-        let name = self.server_name.as_ref().map(|name| &*name.0).or(host).unwrap_or(&address);
-        self.client.get()?.connect(name, protocol, lead)
+        let own_name = self.server_name.as_ref().map(|name| &*name.0).or(host).unwrap_or(&address);
+        let name = self.passed_name(client).unwrap_or(own_name);
+        let protocol = client.and_then(|client| client.protocol.as_deref());
+        self.client.get()?.connect(tls::Dial { name, protocol, proxy_header })
+    }
+
+    /// The client's server name, if that is what a backend is asked for.
+    pub fn passed_name<'a>(&self, client: Option<&'a tls::Agreed>) -> Option<&'a str> {
+        client.filter(|_| self.pass_server_name)?.host_name()
     }
 }
 
@@ -139,68 +195,5 @@ impl<T> PartialEq for Made<T> {
 impl<T> fmt::Debug for Made<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("..")
-    }
-}
-
-/// If it is relative, then to the folder of the configuration.
-#[derive(Clone, Debug, PartialEq)]
-pub struct FilePath(pub PathBuf);
-
-scalar!(FilePath, {"type": "string", "minLength": 1});
-
-impl FromStr for FilePath {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        // The text is not shown, as it may be a key.
-        if text.trim().is_empty() || holds_pem(text) || text.contains(text::is_unsafe) {
-            return Err("expected a path\nname the file, and leave its content there".into());
-        }
-        Ok(Self(text.into()))
-    }
-}
-
-/// As it is, or in base64 as Kubernetes has it.
-pub fn holds_pem(text: &str) -> bool {
-    text.contains("-----BEGIN") || text.contains("LS0tLS1CRUdJT")
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct MinVersion(pub Version);
-
-scalar!(MinVersion, {"enum": ["1.2", "1.3", 1.2, 1.3]});
-
-impl FromStr for MinVersion {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        match text.trim().to_ascii_lowercase().trim_start_matches("tls").trim_start_matches('v') {
-            "1.2" => Ok(Self(Version::Tls12)),
-            "1.3" => Ok(Self(Version::Tls13)),
-            _ => {
-                Err(format!("{} is not a version that ringway has\nwrite 1.2 or 1.3", quoted(text)))
-            }
-        }
-    }
-}
-
-/// A host name or an IP address.
-#[derive(Clone, Debug, PartialEq)]
-pub struct PeerName(pub String);
-
-scalar!(PeerName, {"type": "string"});
-
-impl FromStr for PeerName {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        match (text.parse::<IpAddr>(), text.parse::<ServerName>()) {
-            (Ok(ip), _) => Ok(Self(ip.to_string())),
-            (_, Ok(ServerName(name))) if !name.starts_with('*') => Ok(Self(name)),
-            _ => Err(format!(
-                "{} is not a server's name\nwrite it like `db.example.com`",
-                quoted(text)
-            )),
-        }
     }
 }

@@ -45,6 +45,7 @@ pub fn config(config: &Config, tree: &Tree) -> Vec<Problem> {
         pool::check(name, settings, &mut root.enter(&["pools", name]));
     }
     udp::check(config, &mut root);
+    tls::passed_names(config, &mut root);
     if let Some(store) = &*config.store {
         tls::store(store, &mut root.enter(&["store"]));
     }

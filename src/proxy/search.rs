@@ -124,13 +124,13 @@ impl Search {
 
 impl DialError<'_> {
     /// A client must not get a backend ejected by choosing a closed or firewalled port, nor by
-    /// asking for an ALPN protocol that the backend lacks.
+    /// asking for a server name or an ALPN protocol that the backend lacks.
     fn cause(&self) -> Cause {
         let is_clients_port = self.kept_address.is_some();
         let is_timeout = self.error.kind() == io::ErrorKind::TimedOut;
         let of_tls = self.error.get_ref().and_then(|inner| inner.downcast_ref::<HandshakeError>());
         match dial::blame(self.error) {
-            _ if of_tls.is_some_and(HandshakeError::is_about_protocol) => Cause::NoPort,
+            _ if of_tls.is_some_and(HandshakeError::is_clients_doing) => Cause::NoPort,
             // That port's backlog may be full.
             Blame::Backend if is_clients_port && is_timeout => Cause::Busy,
             Blame::Backend if is_clients_port => Cause::NoPort,

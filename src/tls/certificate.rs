@@ -14,6 +14,12 @@ pub struct Validity {
     pub until: i64,
 }
 
+impl Validity {
+    pub fn includes(self, time: i64) -> bool {
+        (self.from..=self.until).contains(&time)
+    }
+}
+
 pub fn parse(der: &[u8]) -> Result<X509Certificate<'_>, Unusable> {
     let damaged = |_| Unusable::new("has a certificate that is damaged", "copy the file again");
     X509Certificate::from_der(der).map(|(_, certificate)| certificate).map_err(damaged)
@@ -46,15 +52,19 @@ pub fn plain_name(name: &str) -> String {
     name.strip_suffix('.').unwrap_or(name).to_ascii_lowercase()
 }
 
-/// The subject's common name, else the first DNS or URI name.
+/// The subject's common name, and then the DNS and URI names.
+pub fn client_names(der: &[u8]) -> Vec<String> {
+    let Ok(certificate) = parse(der) else { return Vec::new() };
+    let others = alternative_names(&certificate).iter().filter_map(|name| match name {
+        GeneralName::DNSName(name) | GeneralName::URI(name) => Some(name.to_string()),
+        _ => None,
+    });
+    common_name(&certificate).into_iter().chain(others).collect()
+}
+
+/// The one by which a client is placed and logged.
 pub fn client_name(der: &[u8]) -> Option<String> {
-    let certificate = parse(der).ok()?;
-    common_name(&certificate).or_else(|| {
-        alternative_names(&certificate).iter().find_map(|name| match name {
-            GeneralName::DNSName(name) | GeneralName::URI(name) => Some(name.to_string()),
-            _ => None,
-        })
-    })
+    client_names(der).into_iter().next()
 }
 
 /// Of several, the last is the most specific: Active Directory puts `Users` first.

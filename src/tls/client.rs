@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use rustls::client::Resumption;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::sign::SingleCertAndKey;
 use rustls::{
@@ -15,19 +16,41 @@ use super::notes::SecretKeeper;
 use super::refusal::Refusal;
 use super::trust::Rules;
 use super::x509::Peer;
-use super::{Identity, PROVIDER, Roots, signature};
+use super::{Group, Identity, PROVIDER, Roots, signature};
 
 pub struct Client(Arc<ClientConfig>);
 
+pub struct ClientRules<'a> {
+    pub verify: Verify,
+    pub identity: Option<&'a Identity>,
+    /// The favourite first. With none, the library's.
+    pub groups: Vec<Group>,
+    /// To offer by ALPN, the favourite first.
+    pub protocols: Vec<&'a str>,
+}
+
 /// What a backend's certificate must pass.
 pub enum Verify {
-    Against(Arc<Roots>),
+    ChainAndName(Arc<Roots>),
+    Chain(Arc<Roots>),
     Nothing,
 }
 
+/// What differs from one connection to the next.
+pub struct Dial<'a> {
+    /// A host name or an IP address.
+    pub name: &'a str,
+    /// The one that was agreed with the client by ALPN.
+    pub protocol: Option<&'a str>,
+    /// It goes before the hello, in the clear.
+    pub proxy_header: Vec<u8>,
+}
+
 impl Client {
-    pub fn new(verify: Verify, identity: Option<&Identity>) -> Self {
-        let builder = ClientConfig::builder_with_provider(PROVIDER.clone())
+    pub fn new(ClientRules { verify, identity, groups, protocols }: ClientRules) -> Self {
+        let kx_groups = Group::for_rustls(&groups);
+        let provider = CryptoProvider { kx_groups, ..CryptoProvider::clone(&PROVIDER) };
+        let builder = ClientConfig::builder_with_provider(provider.into())
             .with_safe_default_protocol_versions()
             .expect("the provider has suites for both versions")
             .dangerous()
@@ -36,6 +59,7 @@ impl Client {
             Some(identity) => builder.with_client_cert_resolver(Arc::new(identity)),
             None => builder.with_no_client_auth(),
         };
+        config.alpn_protocols = protocols.into_iter().map(Vec::from).collect();
         config.enable_secret_extraction = true;
         config.key_log = Arc::new(SecretKeeper);
         // A backend's tickets come after rustls has been dropped.
@@ -51,19 +75,18 @@ impl Client {
         config.into()
     }
 
-    /// `name` is a host name or an IP address, and `protocol` is offered by ALPN. `proxy_header`
-    /// goes before the hello, in the clear.
-    pub fn connect(
-        &self,
-        name: &str,
-        protocol: Option<&str>,
-        proxy_header: Vec<u8>,
-    ) -> Result<Handshake, HandshakeError> {
-        let name = ServerName::try_from(name.trim_end_matches('.').to_owned())
+    pub fn connect(&self, dial: Dial) -> Result<Handshake, HandshakeError> {
+        let name = ServerName::try_from(dial.name.trim_end_matches('.').to_owned())
             .map_err(|_| Error::UnsupportedNameType)?;
-        let protocols = protocol.into_iter().map(|it| it.as_bytes().into()).collect();
+        // The backend gets the client's bytes, and so should speak the client's protocol. A pool
+        // whose own list lacks that one is taken to know better.
+        let own = &self.0.alpn_protocols;
+        let protocols = match dial.protocol.map(Vec::from) {
+            Some(clients) if own.is_empty() || own.contains(&clients) => vec![clients],
+            _ => own.clone(),
+        };
         let connection = ClientConnection::new_with_alpn(self.0.clone(), name, protocols)?;
-        Ok(Handshake::connect(connection.into(), proxy_header))
+        Ok(Handshake::connect(connection.into(), dial.proxy_header))
     }
 }
 
@@ -82,12 +105,14 @@ impl ServerCertVerifier for Verify {
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        if let Self::Against(roots) = self {
-            let now = now.as_secs() as i64;
-            let rules =
-                Rules { peer: Peer::Backend, name: Some(name), lists: None, now, excused: &[] };
-            roots.verify(leaf, issuers, rules).map_err(Refusal::into_error)?;
-        }
+        let (roots, name) = match self {
+            Self::ChainAndName(roots) => (roots, Some(name)),
+            Self::Chain(roots) => (roots, None),
+            Self::Nothing => return Ok(ServerCertVerified::assertion()),
+        };
+        let now = now.as_secs() as i64;
+        let rules = Rules { peer: Peer::Backend, name, lists: None, now, excused: &[] };
+        roots.verify(leaf, issuers, rules).map_err(Refusal::into_error)?;
         Ok(ServerCertVerified::assertion())
     }
 
@@ -98,7 +123,9 @@ impl ServerCertVerifier for Verify {
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
         match self {
-            Self::Against(_) => signature::verify_tls12(message, leaf, signed),
+            Self::ChainAndName(_) | Self::Chain(_) => {
+                signature::verify_tls12(message, leaf, signed)
+            }
             Self::Nothing => Ok(HandshakeSignatureValid::assertion()),
         }
     }
@@ -110,7 +137,9 @@ impl ServerCertVerifier for Verify {
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
         match self {
-            Self::Against(_) => signature::verify_tls13(message, leaf, signed),
+            Self::ChainAndName(_) | Self::Chain(_) => {
+                signature::verify_tls13(message, leaf, signed)
+            }
             // The signature of a key that anyone may have made proves nothing.
             Self::Nothing => Ok(HandshakeSignatureValid::assertion()),
         }

@@ -4,28 +4,40 @@ use std::fmt;
 use std::sync::Arc;
 
 use aws_lc_rs::digest::{Context, Digest, SHA256};
+use aws_lc_sys::X509_V_ERR_CERT_HAS_EXPIRED;
 use rustls::client::danger::HandshakeSignatureValid;
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
+use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
+use super::refusal::Refusal;
 use super::trust::Rules;
 use super::x509::Peer;
-use super::{Revocations, Roots, certificate, notes, signature};
+use super::{NamePatterns, Revocations, Roots, certificate, notes, signature};
 
 /// The names of more authorities than this would make a larger request than clients take.
 const MAX_HINTS: usize = 64;
 
-pub struct ClientCheck {
+/// What is made of `client_ca` and `client_crl`. Listeners with the same files share it.
+pub struct ClientTrust {
     roots: Arc<Roots>,
+    revocations: Option<Revocations>,
     /// By which a client picks among its certificates.
     hints: Vec<DistinguishedName>,
-    revocations: Option<Arc<Revocations>>,
     digest: Digest,
 }
 
-impl ClientCheck {
-    pub fn new(roots: Arc<Roots>, revocations: Option<Arc<Revocations>>) -> Self {
+pub struct ClientCheck {
+    pub trust: Arc<ClientTrust>,
+    /// Whether a client may show no certificate. One that it does show must still pass.
+    pub is_optional: bool,
+    pub ignores_expiry: bool,
+    /// One of the certificate's names must be among these.
+    pub names: Option<NamePatterns>,
+}
+
+impl ClientTrust {
+    pub fn new(roots: Arc<Roots>, revocations: Option<Revocations>) -> Self {
         let listed = roots.listed().iter().map(|it| it.der());
         let mut hints = Vec::new();
         if listed.len() <= MAX_HINTS {
@@ -38,9 +50,45 @@ impl ClientCheck {
         Self { roots, hints, revocations, digest: digest.finish() }
     }
 
-    /// Of all that decides, so that a change can end the tickets given before it.
-    pub(super) fn digest(&self) -> &[u8] {
-        self.digest.as_ref()
+    fn rules(&self, ignores_expiry: bool, now: i64) -> Rules<'_> {
+        let lists = self.revocations.as_ref().map(|it| &it.lists[..]);
+        let excused: &[_] = if ignores_expiry { &[X509_V_ERR_CERT_HAS_EXPIRED] } else { &[] };
+        Rules { peer: Peer::Client, name: None, lists, now, excused }
+    }
+}
+
+impl ClientCheck {
+    /// Of all that decides, so that a change ends the tickets that were given before it. With the
+    /// default settings it must stay as it is, or tickets would not outlive an upgrade.
+    pub(super) fn digest(&self) -> Vec<u8> {
+        let mut bytes = self.trust.digest.as_ref().to_vec();
+        if self.is_optional || self.ignores_expiry || self.names.is_some() {
+            let mut settings = Context::new(&SHA256);
+            settings.update(&[self.is_optional.into(), self.ignores_expiry.into()]);
+            for name in self.names.iter().flat_map(NamePatterns::texts) {
+                settings.update(format!("{name}\n").as_bytes());
+            }
+            bytes.extend(settings.finish().as_ref());
+        }
+        bytes
+    }
+
+    /// Returns when the first certificate of the chain ends.
+    fn verify(
+        &self,
+        leaf: &CertificateDer,
+        sent: &[CertificateDer],
+        now: i64,
+    ) -> Result<i64, Refusal> {
+        let expiry =
+            self.trust.roots.verify(leaf, sent, self.trust.rules(self.ignores_expiry, now))?;
+        if let Some(allowed) = &self.names
+            && !certificate::client_names(leaf).iter().any(|name| allowed.include(name))
+        {
+            let denied = CertificateError::ApplicationVerificationFailure;
+            return Err(Refusal::of_leaf(leaf, "has no name that is in `client_names`", denied));
+        }
+        Ok(expiry)
     }
 }
 
@@ -52,7 +100,11 @@ impl fmt::Debug for ClientCheck {
 
 impl ClientCertVerifier for ClientCheck {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
-        &self.hints
+        &self.trust.hints
+    }
+
+    fn client_auth_mandatory(&self) -> bool {
+        !self.is_optional
     }
 
     fn verify_client_cert(
@@ -61,10 +113,7 @@ impl ClientCertVerifier for ClientCheck {
         issuers: &[CertificateDer],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        let lists = self.revocations.as_ref().map(|it| &it.lists[..]);
-        let now = now.as_secs() as i64;
-        let rules = Rules { peer: Peer::Client, name: None, lists, now, excused: &[] };
-        let verdict = self.roots.verify(leaf, issuers, rules);
+        let verdict = self.verify(leaf, issuers, now.as_secs() as i64);
         notes::CURRENT.with_borrow_mut(|notes| match verdict {
             Ok(expiry) => {
                 notes.client_expiry = Some(expiry);

@@ -3,6 +3,7 @@
 use std::num::NonZeroU16;
 use std::sync::Arc;
 
+use rustls::pki_types::DnsName;
 use rustls::server::Acceptor;
 use rustls::{
     AlertDescription, CertificateError, Connection, ConnectionTrafficSecrets, HandshakeKind,
@@ -13,11 +14,12 @@ use serde::{Deserialize, Serialize};
 use super::hello::{self, Hello};
 use super::keys::Keys;
 use super::notes::{self, Notes};
-use super::record::{HANDSHAKE, HEADER, Role, Session};
+use super::record::{ALERT, FATAL, HANDSHAKE, HEADER, Role, Session, header};
 use super::refusal::Refusal;
 use super::secret::Secret;
 use super::server::Server;
 use super::suite::{Cipher, Suite, Version};
+use crate::text::quoted;
 
 /// Of a record's body, in either version.
 const MAX_RECORD_LEN: usize = (1 << 14) + 2048;
@@ -54,6 +56,13 @@ pub struct Agreed {
     pub client_name: Option<String>,
 }
 
+impl Agreed {
+    /// The server name, unless it is one that no hello may carry.
+    pub fn host_name(&self) -> Option<&str> {
+        self.server_name.as_deref().filter(|name| DnsName::try_from(*name).is_ok())
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum HandshakeError {
     #[error("the peer does not speak TLS")]
@@ -62,6 +71,8 @@ pub enum HandshakeError {
     NoKeys,
     #[error("the certificate files are gone")]
     NoFiles,
+    #[error("`strict_sni` finds no certificate for {}", .0.as_deref().map_or("a client without a server name".into(), quoted))]
+    UnknownName(Option<String>),
     #[error(transparent)]
     Certificate(Refusal),
     #[error(
@@ -70,6 +81,8 @@ pub enum HandshakeError {
     Signature,
     #[error(transparent)]
     Refused(rustls::Error),
+    #[error("{error}, when asked for the client's server name {}", quoted(name))]
+    ForClientsName { name: String, error: String },
 }
 
 impl From<rustls::Error> for HandshakeError {
@@ -82,10 +95,14 @@ impl From<rustls::Error> for HandshakeError {
 }
 
 impl HandshakeError {
-    /// Whether the server only lacks the protocol that was offered.
-    pub fn is_about_protocol(&self) -> bool {
-        let lacks_it = rustls::Error::AlertReceived(AlertDescription::NoApplicationProtocol);
-        matches!(self, Self::Refused(error) if *error == lacks_it)
+    /// Whether a backend may only have refused what its client asked for: a name or a protocol.
+    pub fn is_clients_doing(&self) -> bool {
+        let lacks_protocol = rustls::Error::AlertReceived(AlertDescription::NoApplicationProtocol);
+        match self {
+            Self::ForClientsName { .. } => true,
+            Self::Refused(error) => *error == lacks_protocol,
+            _ => false,
+        }
     }
 }
 
@@ -176,6 +193,11 @@ impl Handshake {
         if matches!(self.stage, Stage::Hello(_)) {
             self.server_name = hello.server_name();
             self.notes.max_record = hello.max_record();
+            if self.server.as_ref().is_some_and(|it| !it.serves(self.server_name.as_deref())) {
+                let alert = [FATAL, AlertDescription::UnrecognisedName.into()];
+                self.unsent.extend([&header(ALERT, alert.len())[..], &alert].concat());
+                return Err(HandshakeError::UnknownName(self.server_name.clone()));
+            }
         }
         self.notes.hidden_name = hello.hide_odd_name();
         hello.into_records().iter().try_for_each(|record| self.pass_to_rustls(record))

@@ -25,7 +25,7 @@ const TAG: usize = 16;
 /// The part of its nonce that a record carries, with AES in TLS 1.2 (RFC 5288, 3).
 const EXPLICIT_NONCE: usize = 8;
 
-const ALERT: u8 = 21;
+pub const ALERT: u8 = 21;
 pub const HANDSHAKE: u8 = 22;
 const APPLICATION_DATA: u8 = 23;
 
@@ -40,7 +40,7 @@ pub const MESSAGE_HEADER: usize = 4;
 const MAX_MESSAGE_LEN: usize = (1 << 17) + 512;
 
 const WARNING: u8 = 1;
-const FATAL: u8 = 2;
+pub const FATAL: u8 = 2;
 const CLOSE_NOTIFY: u8 = 0;
 const USER_CANCELED: u8 = 90;
 

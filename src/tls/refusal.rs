@@ -34,10 +34,8 @@ impl Refusal {
         Self { leaf: label(0).unwrap_or_default(), authority, reason: reason.into(), kind }
     }
 
-    pub(super) fn unreadable(der: &[u8]) -> Self {
-        let reason = "is damaged".into();
-        let leaf = certificate::label(der);
-        Self { leaf, authority: None, reason, kind: CertificateError::BadEncoding }
+    pub(super) fn of_leaf(der: &[u8], reason: &str, kind: CertificateError) -> Self {
+        Self { leaf: certificate::label(der), authority: None, reason: reason.into(), kind }
     }
 
     pub(super) fn of_flaw(chain: &[&Certificate], flaw: Flaw, name: Option<&str>) -> Self {

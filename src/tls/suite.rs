@@ -3,7 +3,7 @@
 use aws_lc_rs::{aead, hkdf};
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Version {
     #[serde(rename = "TLSv1.2")]
     Tls12,

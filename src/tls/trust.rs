@@ -81,7 +81,8 @@ impl Roots {
         sent: &[CertificateDer],
         rules: Rules,
     ) -> Result<i64, Refusal> {
-        let leaf = Certificate::parse(leaf).ok_or_else(|| Refusal::unreadable(leaf))?;
+        let damaged = || Refusal::of_leaf(leaf, "is damaged", CertificateError::BadEncoding);
+        let leaf = Certificate::parse(leaf).ok_or_else(damaged)?;
         let sent = sent.iter().take(MAX_SENT).filter_map(|der| Certificate::parse(der));
         let sent: Vec<_> = sent.collect();
         let chain = self.chain(&leaf, &sent.iter().collect::<Vec<_>>(), rules)?;

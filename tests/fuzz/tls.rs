@@ -2,7 +2,7 @@
 
 use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use ringway::internals::{ClientCheck, Identity, Pem, Reading, Revocations, Roots, Session, Time};
+use ringway::internals::{ClientTrust, Identity, Pem, Reading, Revocations, Roots, Session, Time};
 use serde_json::{Value, json};
 
 const APPLICATION_DATA: u8 = 23;
@@ -19,7 +19,7 @@ pub fn pem(bytes: &[u8]) {
     }
     let Ok(pem) = Pem::read(bytes) else { return };
     if let (Ok(roots), Ok(lists)) = (Roots::new(&pem), Revocations::new(&pem)) {
-        ClientCheck::new(roots.into(), Some(lists.into()));
+        ClientTrust::new(roots.into(), Some(lists));
     }
 }
 

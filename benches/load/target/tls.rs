@@ -1,10 +1,9 @@
 //! The TLS that `--target` speaks. It is that of a pool's `tls`, so the same files work for both.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
-use ringway::internals::{Identity, Pem, Roots, TlsClient, Unusable, Verify};
+use ringway::internals::{Identity, Pem, Roots, TlsClient, TlsClientRules, Unusable, Verify};
 use rustls::pki_types::ServerName;
 
 use super::client::Protocol;
@@ -44,10 +43,13 @@ impl Args {
         let server_name = ServerName::try_from(name.to_owned())
             .with_context(|| format!("{name:?} is not a server name"))?;
 
-        let client = TlsClient::new(self.verify()?, self.identity()?.as_ref());
-        let mut settings = Arc::unwrap_or_clone(client.whole_connection_config());
-        settings.alpn_protocols = self.alpn.iter().map(|name| name.clone().into()).collect();
-        Ok(Protocol::Tls { settings: settings.into(), server_name })
+        let client = TlsClient::new(TlsClientRules {
+            verify: self.verify()?,
+            identity: self.identity()?.as_ref(),
+            groups: Vec::new(),
+            protocols: self.alpn.iter().map(String::as_str).collect(),
+        });
+        Ok(Protocol::Tls { settings: client.whole_connection_config(), server_name })
     }
 
     fn verify(&self) -> Result<Verify> {
@@ -58,7 +60,7 @@ impl Args {
             Some(file) => load(file, Roots::new)?,
             None => Roots::of_system().context("the system has no roots; give `--ca FILE`")?,
         };
-        Ok(Verify::Against(roots.into()))
+        Ok(Verify::ChainAndName(roots.into()))
     }
 
     fn identity(&self) -> Result<Option<Identity>> {

@@ -33,6 +33,7 @@ pub fn check(check: &HealthCheck, pool: &Pool, scope: &mut Scope) {
     line_ends("expect", check.expect.as_ref(), scope);
     if let Some(settings) = check.own_tls() {
         tls::backends(settings, pool, scope);
+        tls::without_client(settings, scope);
     }
     if let Some(list) = &check.steps {
         steps(list, scope);

@@ -27,11 +27,19 @@ fn pairs() -> Vec<Pair> {
         listener: "a",
         identities: vec![identity],
         clients: None,
-        min_version: Version::Tls12,
+        is_strict: false,
+        versions: Version::Tls12..=Version::Tls13,
+        groups: Vec::new(),
+        tickets: Some(crate::tls::TicketSource::Process),
         protocols: Vec::new(),
         routed_protocols: Vec::new(),
     }));
-    let client = Client::new(Verify::Against(roots.clone()), None);
+    let client = Client::new(crate::tls::ClientRules {
+        verify: Verify::ChainAndName(roots),
+        identity: None,
+        groups: Vec::new(),
+        protocols: Vec::new(),
+    });
 
     let mut pairs = Vec::new();
     for suite in
@@ -53,7 +61,8 @@ fn pairs() -> Vec<Pair> {
         let builder = builder.with_protocol_versions(&versions).unwrap().with_no_client_auth();
         let config = builder.with_single_cert(pem.certificates.clone(), pem.keys[0].clone_key());
         let theirs = ServerConnection::new(config.unwrap().into()).unwrap();
-        pairs.push(Pair::new(client.connect("a.test", None, Vec::new()).unwrap(), theirs.into()));
+        let dial = crate::tls::Dial { name: "a.test", protocol: None, proxy_header: Vec::new() };
+        pairs.push(Pair::new(client.connect(dial).unwrap(), theirs.into()));
     }
     assert_eq!(pairs.len(), 12);
     pairs

@@ -215,7 +215,11 @@ impl Connector {
                 sealed.map_err(|_| Close::Cut(Cut::InternalError))?;
                 AttemptStep::Connected(backend)
             }
-            Err(error) => AttemptStep::Failed(backend.lease, error),
+            Err(error) => {
+                let settings = self.search.pool.settings();
+                let error = handshake::blame_passed_name(error, &settings, &self.origin);
+                AttemptStep::Failed(backend.lease, error)
+            }
         })
     }
 

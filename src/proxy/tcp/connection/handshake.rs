@@ -18,7 +18,7 @@ use crate::proxy::record::client_text;
 use crate::proxy::tcp::direction::{Direction, Scratch, StreamEnd};
 use crate::proxy::tcp::side::Side;
 use crate::text::reason;
-use crate::tls::{Agreed, Handshake};
+use crate::tls::{Agreed, Handshake, HandshakeError};
 
 pub struct ClientHandshake {
     pub origin: Origin,
@@ -95,10 +95,22 @@ pub fn hello_to_backend(
     let backend = lease.backend();
     let host = lease.pool().with_entry(backend, config::Backend::host_name).flatten();
     let ip = backend.address.tcp().map(|address| address.ip());
-    // The backend gets the client's bytes, and so has to speak the same protocol.
-    let protocol = origin.agreed.as_ref().and_then(|agreed| agreed.protocol.as_deref());
-    let handshake = tls.connect(host.as_deref(), ip, protocol, proxy_header.into());
+    let handshake = tls.connect(host.as_deref(), ip, origin.agreed.as_ref(), proxy_header.into());
     handshake.map(Box::new).map_err(io::Error::other)
+}
+
+/// A backend that lacks the name which a client has chosen may answer with an alert, with the wrong
+/// certificate or by hanging up. None of that may count against it, or any client could eject it.
+pub fn blame_passed_name(error: io::Error, settings: &config::Pool, origin: &Origin) -> io::Error {
+    use io::ErrorKind::{ConnectionReset, Other};
+
+    match settings.tls.as_ref().and_then(|tls| tls.passed_name(origin.agreed.as_ref())) {
+        Some(name) if matches!(error.kind(), Other | ConnectionReset) => {
+            let name = name.into();
+            io::Error::other(HandshakeError::ForClientsName { name, error: reason(&error) })
+        }
+        _ => error,
+    }
 }
 
 /// A handshake with its socket.

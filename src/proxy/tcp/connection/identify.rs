@@ -90,7 +90,7 @@ impl KeyReader {
         // A reload may have come since, and its pools are not for clients that met older rules.
         match (&*settings.tls, &self.origin.agreed) {
             (Some(_), None) => return Ok(Routing::NeedsTls(std::mem::take(&mut self.origin))),
-            (Some(tls), Some(agreed)) if tls.client_ca.is_some() && !agreed.is_verified => {
+            (Some(tls), Some(agreed)) if tls.requires_certificate() && !agreed.is_verified => {
                 return Err(Refusal::Denied.into());
             }
             _ => {}

@@ -5,6 +5,7 @@ mod certificates;
 mod chains;
 mod clients;
 pub mod forge;
+mod settings;
 mod streams;
 pub mod upgrade;
 

@@ -13,7 +13,7 @@ use crate::support::tls::*;
 use crate::support::*;
 
 /// A balancer without TLS at its listener. Its site has the files of `authority`.
-fn in_front_of(
+pub fn in_front_of(
     backends: &[String],
     pool: &str,
     authority: &Authority,

@@ -34,6 +34,7 @@ use serde::Deserialize;
 pub use address::{
     Address, Endpoint, Host, Listen, Nameserver, Network, ServerName, SourceAddress,
 };
+pub use certificates::Renewal;
 use certificates::{Certificates, Missing};
 pub use files::{Files, Stat};
 pub use health_check::{HealthCheck, HttpCheck, MysqlCheck, PostgresCheck, Step};
@@ -132,6 +133,8 @@ pub struct Loaded {
     pub source: Source,
     pub warnings: Vec<Problem>,
     pub certificates: Certificates,
+    /// After [`Config::renew`], the errors of the files whose old content still serves.
+    pub stale_files: Option<String>,
 }
 
 /// A file that could be read, though it may have errors.
@@ -165,11 +168,11 @@ impl Draft {
     }
 
     /// `file` is where the configuration is.
-    fn read_certificates(&mut self, file: &Path, missing: Missing) {
+    fn read_certificates(&mut self, file: &Path, missing: Missing, renewal: Option<&Renewal>) {
         // A pipe is in no folder.
         let folder = file.parent().filter(|_| !file.starts_with("/dev")).unwrap_or(Path::new(""));
         let root = &mut validate::Scope::root(&self.tree, &mut self.problems);
-        self.certificates = certificates::read(&self.config, folder, missing, root);
+        self.certificates = certificates::read(&self.config, folder, missing, renewal, root);
     }
 
     fn has_errors(&self) -> bool {
@@ -187,7 +190,7 @@ impl Draft {
 
     fn into_loaded(self) -> Loaded {
         let Self { config, source, problems, certificates, .. } = self;
-        Loaded { config, source, warnings: problems, certificates }
+        Loaded { config, source, warnings: problems, certificates, stale_files: None }
     }
 }
 
@@ -201,9 +204,25 @@ impl Config {
     pub fn load(source: Source, file: &Path) -> Result<Loaded, Problems> {
         let mut draft = Draft::read(source)?;
         if !draft.has_errors() {
-            draft.read_certificates(file, Missing::Error);
+            draft.read_certificates(file, Missing::Error, None);
         }
         draft.finish()
+    }
+
+    /// Loads the running text again, for the sake of its certificates. A file that has an error
+    /// holds up no other: what was made of it before keeps serving.
+    pub fn renew(source: Source, file: &Path, renewal: &Renewal) -> Result<Loaded, Problems> {
+        let mut draft = Draft::read(source)?;
+        if draft.has_errors() {
+            return draft.finish();
+        }
+        draft.read_certificates(file, Missing::Error, Some(renewal));
+        if !draft.certificates.is_complete {
+            return draft.finish();
+        }
+        let errors: Vec<_> = draft.problems.extract_if(.., |problem| problem.is_error()).collect();
+        let stale = (!errors.is_empty()).then(|| Problems::new(draft.source.clone(), errors));
+        Ok(Loaded { stale_files: stale.as_ref().map(Problems::one_line), ..draft.into_loaded() })
     }
 
     /// Loads a text that ran before an upgrade, with whichever of its certificates are still there.
@@ -212,7 +231,7 @@ impl Config {
         if draft.has_errors() {
             return draft.finish();
         }
-        draft.read_certificates(file, Missing::Warning);
+        draft.read_certificates(file, Missing::Warning, None);
         draft.problems.clear();
         Ok(draft.into_loaded())
     }
@@ -222,7 +241,7 @@ impl Config {
     pub fn check(source: Source, file: &Path) -> Result<Loaded, Problems> {
         let mut draft = Draft::read(source)?;
         if !draft.has_errors() {
-            draft.read_certificates(file, Missing::Warning);
+            draft.read_certificates(file, Missing::Warning, None);
             draft.problems.extend(evenness::warnings(&draft.config, &draft.tree));
         }
         draft.finish()
@@ -246,6 +265,7 @@ impl Loaded {
             source: Source::new("", b""),
             warnings: Vec::new(),
             certificates: Certificates::default(),
+            stale_files: None,
         }
     }
 

@@ -17,6 +17,7 @@ mod systemd;
 mod timers;
 mod upgrade;
 mod watch;
+mod writers;
 
 use std::collections::BTreeMap;
 use std::os::fd::RawFd;
@@ -106,7 +107,9 @@ impl Control {
                 Event::FileChanged(seen) => {
                     self.reload(Trigger::Watcher(seen)).await.ok();
                 }
-                Event::CertificatesChanged => self.reload_certificates().await,
+                Event::CertificatesChanged { unfinished } => {
+                    self.reload_certificates(unfinished).await
+                }
                 Event::Reload(reply) => {
                     let result = self.reload(Trigger::Command).await;
                     reply.send(result).ok();
@@ -140,7 +143,7 @@ impl Control {
             | Event::FileChanged(_)
             | Event::Reload(_)
             | Event::Upgrade(_)
-            | Event::CertificatesChanged
+            | Event::CertificatesChanged { .. }
             | Event::SocketsExpired => {}
         }
     }

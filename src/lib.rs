@@ -40,7 +40,7 @@ pub mod internals {
     pub use crate::preread::{Bookmark, Scan, first_line, http, mqtt, proxy_header, tls_hello};
     pub use crate::store::layout as store_layout;
     pub use crate::tls::{
-        Client as TlsClient, ClientRules as TlsClientRules, ClientTrust, Identity, Pem, Reading,
-        Revocations, Roots, Session, Unusable, Verify,
+        Client as TlsClient, ClientRules as TlsClientRules, ClientTrust, Identities, Identity, Pem,
+        Reading, Revocations, Roots, Session, Unusable, Verify,
     };
 }

@@ -3,6 +3,7 @@
 //! connection small, and lets an upgrade hand it over.
 
 mod adapted;
+pub mod audit;
 mod certificate;
 mod client;
 mod client_check;
@@ -37,7 +38,7 @@ pub use client_check::{ClientCheck, ClientTrust};
 pub use fault::Fault;
 pub use group::Group;
 pub use handshake::{Agreed, Handshake, HandshakeError};
-pub use identity::Identity;
+pub use identity::{Identities, Identity};
 pub use name_pattern::{NamePattern, NamePatterns};
 pub use pem::{Pem, Unusable};
 pub use record::{Reading, Session};

@@ -81,7 +81,9 @@ impl Control {
             running.pools = before.pools.succeeded_by(pools, &before.loaded.source);
             running.loaded = loaded.clone();
             running.history.generation = generation;
-            running.history.last_reload = LastReload { ok: true, at: unix_seconds(), error: None };
+            let error = loaded.stale_files.clone();
+            running.history.last_reload =
+                LastReload { ok: error.is_none(), at: unix_seconds(), error };
         });
         self.certificate_files.send_replace(loaded.certificates.files.clone());
         self.update_tasks();

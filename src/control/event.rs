@@ -33,7 +33,10 @@ pub enum Event {
     Signal(i32),
     /// With the file as the watcher saw it once it had settled; `None` if it could not be read.
     FileChanged(Option<Source>),
-    CertificatesChanged,
+    CertificatesChanged {
+        /// The changed files that a writer still has open.
+        unfinished: Vec<std::path::PathBuf>,
+    },
     Reload(Reply<Applied>),
     Reopen(Reply<()>),
     /// From a command, whose reply has the new process's id, or from a signal.

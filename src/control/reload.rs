@@ -1,6 +1,8 @@
 //! Reloading: all that can fail is done first, off the workers, and then nothing can.
 
 use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::Result;
 use tokio::task::spawn_blocking;
@@ -10,7 +12,7 @@ use super::event::Applied;
 use super::stop::Stopping;
 use super::{Control, systemd};
 use crate::clock::unix_seconds;
-use crate::config::{Config, Problems, Source};
+use crate::config::{Config, Problems, Renewal, Source};
 use crate::report::{LastReload, Plan, Version};
 
 pub enum Trigger {
@@ -18,7 +20,8 @@ pub enum Trigger {
     Command,
     /// With the file as the watcher saw it.
     Watcher(Option<Source>),
-    Certificates,
+    /// With a renewal for the running text, and with none for an edit that stands rejected.
+    Certificates(Option<Arc<Renewal>>),
 }
 
 impl Control {
@@ -37,17 +40,25 @@ impl Control {
 
     /// A renewal must not wait for a broken edit to be mended, so the running text is loaded again,
     /// not the file. But the edit may have lacked only a certificate.
-    pub(super) async fn reload_certificates(&mut self) {
+    pub(super) async fn reload_certificates(&mut self, unfinished: Vec<PathBuf>) {
         let running = self.running.load().loaded.clone();
-        let rejected = self.rejected.take();
+        let mut edit = self.rejected.take();
+        let was_running_rejected = edit.take_if(|source| *source == running.source).is_some();
         let read = running.certificates.files.clone();
         let look = spawn_blocking(move || read.now() != read);
         let have_changed = matches!(self.events.stop.unless_raised(look).await, Ok(Ok(true)));
-        if have_changed && rejected.as_ref() != Some(&running.source) {
-            self.reload_to(Ok(running.source.clone()), Trigger::Certificates).await.ok();
+        let mut may_try_edit = unfinished.is_empty();
+        if have_changed || was_running_rejected {
+            let renewal = Renewal { running: running.certificates.clone(), unfinished };
+            let trigger = Trigger::Certificates(Some(Arc::new(renewal)));
+            may_try_edit &= self.reload_to(Ok(running.source.clone()), trigger).await.is_ok();
         }
-        if let Some(source) = rejected {
-            self.reload_to(Ok(source), Trigger::Certificates).await.ok();
+        match edit {
+            Some(edit) if may_try_edit => {
+                drop(self.reload_to(Ok(edit), Trigger::Certificates(None)).await)
+            }
+            Some(edit) => self.rejected = Some(edit),
+            None => {}
         }
     }
 
@@ -60,12 +71,12 @@ impl Control {
         }
         self.rejected = source.as_ref().ok().cloned();
         let result = match source {
-            Ok(source) => self.apply(source).await,
+            Ok(source) => self.apply(source, &trigger).await,
             Err(error) => Err(error.into()),
         };
         match &result {
             Ok(_) => self.rejected = None,
-            Err(error) => self.watch_certificates_of(error),
+            Err(error) => self.watch_certificates_of(error, &trigger),
         }
         self.record(&result, &trigger).await;
         if is_upgraded && matches!(trigger, Trigger::Signal) {
@@ -76,16 +87,20 @@ impl Control {
         Ok(self.merge_unreported(result?, &trigger))
     }
 
-    fn watch_certificates_of(&self, rejection: &anyhow::Error) {
-        if let Some(problems) = rejection.downcast_ref::<Problems>() {
-            let running = &self.running.load().loaded.certificates.files;
-            self.certificate_files.send_replace(running.with(&problems.files));
-        }
+    /// The watcher is to wake for the files that were missing, and for renewals that the rejected
+    /// reload has read but not applied. Only a renewal that has itself failed is not tried again.
+    fn watch_certificates_of(&self, rejection: &anyhow::Error, trigger: &Trigger) {
+        let Some(problems) = rejection.downcast_ref::<Problems>() else { return };
+        let running = &self.running.load().loaded.certificates.files;
+        self.certificate_files.send_replace(match trigger {
+            Trigger::Certificates(Some(_)) => running.with(&problems.files),
+            _ => problems.files.with(running),
+        });
     }
 
-    async fn apply(&mut self, source: Source) -> Result<Applied> {
+    async fn apply(&mut self, source: Source, trigger: &Trigger) -> Result<Applied> {
         let prepare = async {
-            let version = self.build(source).await?;
+            let version = self.build(source, trigger).await?;
             self.prepare(version).await
         };
         let prepared = self.events.stop.unless_raised(prepare).await??;
@@ -101,12 +116,19 @@ impl Control {
         seen == now && !is_running
     }
 
-    async fn build(&self, source: Source) -> Result<Version> {
+    async fn build(&self, source: Source, trigger: &Trigger) -> Result<Version> {
         let running = self.running.load_full();
         let previous = move |name: &str| running.pools.get(name).map(|pool| pool.spec());
         let file = self.options.file.clone();
-        let build =
-            move || Config::load(source, &file).map(|loaded| Version::build(loaded, previous));
+        let renewal =
+            if let Trigger::Certificates(renewal) = trigger { renewal.clone() } else { None };
+        let build = move || {
+            let loaded = match renewal {
+                Some(renewal) => Config::renew(source, &file, &renewal),
+                None => Config::load(source, &file),
+            };
+            loaded.map(|loaded| Version::build(loaded, previous))
+        };
         Ok(spawn_blocking(build).await??)
     }
 
@@ -115,7 +137,7 @@ impl Control {
             Trigger::Signal => "signal",
             Trigger::Command => "command",
             Trigger::Watcher(_) => "file change",
-            Trigger::Certificates => "certificate change",
+            Trigger::Certificates(_) => "certificate change",
         };
         match result {
             Ok(applied) => {
@@ -123,6 +145,9 @@ impl Control {
                 let Applied { old, new, .. } = applied.clone();
                 let changes = spawn_blocking(move || Plan::outline(&old, &new)).await.ok();
                 info!(generation = applied.generation, by, changes, "reloaded");
+                if let Some(error) = &applied.new.loaded.stale_files {
+                    error!(by, error, "a file was not applied; what it held before keeps serving");
+                }
             }
             Err(error) if error.is::<Stopping>() => info!(by, "reload given up for a stop"),
             Err(error) => {

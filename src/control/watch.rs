@@ -3,20 +3,19 @@
 //! Folders are watched, since most ways of saving replace the file. Events are only hints: the
 //! control thread compares the content.
 
-use std::collections::BTreeSet;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use notify::event::{AccessKind, AccessMode, EventKind, ModifyKind};
-use notify::{EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+use notify::event::{AccessKind, AccessMode, EventKind};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
-use tracing::{info, warn};
+use tracing::info;
 
 use super::event::Event;
+use super::writers::{Folders, Writer};
 use crate::config::{Source, Stat};
 
 /// The file must be left alone this long, before and after it is read.
@@ -35,18 +34,6 @@ struct Seen {
     writer: Writer,
 }
 
-/// What is known of whoever writes the file.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Writer {
-    #[default]
-    Unknown,
-    /// It has written to the file, and has not closed it.
-    Writing,
-    /// It has closed the file, and nobody has opened it since. Setting its time then looks like a
-    /// write, but no close will follow.
-    Closed,
-}
-
 /// Two of these are equal if the file was left alone in between.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Snapshot {
@@ -58,7 +45,12 @@ struct Snapshot {
 pub async fn watch(file: PathBuf, control: mpsc::Sender<Event>) {
     let seen = Arc::new(Mutex::new(Seen::default()));
     let hint = Arc::new(Notify::new());
-    let mut folders = Folders::new(seen.clone(), hint.clone());
+    let (noted, hinted) = (seen.clone(), hint.clone());
+    let mut folders = Folders::new(move |event: notify::Result<notify::Event>| {
+        if event.is_ok_and(|event| noted.lock().note(&event)) {
+            hinted.notify_one();
+        }
+    });
     let snapshot = || {
         let events = seen.lock().events;
         Snapshot { events, stat: Stat::of(&file) }
@@ -70,7 +62,7 @@ pub async fn watch(file: PathBuf, control: mpsc::Sender<Event>) {
             timeout(POLL, hint.notified()).await.ok();
             continue;
         }
-        folders.follow(&file, &seen);
+        follow(&file, &mut folders, &seen);
         sleep(QUIET).await;
         if snapshot() != before {
             continue;
@@ -93,46 +85,12 @@ pub async fn watch(file: PathBuf, control: mpsc::Sender<Event>) {
     }
 }
 
-struct Folders {
-    watcher: Option<RecommendedWatcher>,
-    watched: BTreeSet<PathBuf>,
-}
-
-impl Folders {
-    fn new(seen: Arc<Mutex<Seen>>, hint: Arc<Notify>) -> Self {
-        let handler = move |event: notify::Result<notify::Event>| {
-            let Ok(event) = event else { return };
-            let is_change = seen.lock().note(&event);
-            if is_change {
-                hint.notify_one();
-            }
-        };
-        let kinds = EventKindMask::CORE | EventKindMask::ACCESS_OPEN | EventKindMask::ACCESS_CLOSE;
-        let settings = notify::Config::default().with_event_kinds(kinds);
-        let watcher = RecommendedWatcher::new(handler, settings);
-        if let Err(error) = &watcher {
-            warn!(%error, "cannot watch the file; polling it");
-        }
-        Self { watcher: watcher.ok(), watched: BTreeSet::new() }
-    }
-
-    /// Watches the folders on the way to the file as it is now.
-    fn follow(&mut self, file: &Path, seen: &Mutex<Seen>) {
-        let chain = chain(file);
-        let wanted: BTreeSet<_> =
-            chain.iter().filter_map(|it| Some(it.parent()?.to_owned())).collect();
-        seen.lock().set_chain(chain);
-
-        let Some(watcher) = &mut self.watcher else { return };
-        // A folder may have gone, or have been made again; polling covers what fails here.
-        for folder in self.watched.difference(&wanted) {
-            watcher.unwatch(folder).ok();
-        }
-        for folder in &wanted {
-            watcher.watch(folder, RecursiveMode::NonRecursive).ok();
-        }
-        self.watched = wanted;
-    }
+/// Watches the folders on the way to the file as it is now.
+fn follow(file: &Path, folders: &mut Folders, seen: &Mutex<Seen>) {
+    let chain = chain(file);
+    let wanted = chain.iter().filter_map(|it| Some(it.parent()?.to_owned())).collect();
+    seen.lock().set_chain(chain);
+    folders.set(wanted);
 }
 
 impl Seen {
@@ -148,19 +106,11 @@ impl Seen {
         if !event.need_rescan() && !event.paths.iter().any(|path| self.chain.contains(path)) {
             return false;
         }
-        match event.kind {
-            EventKind::Modify(ModifyKind::Data(_)) if self.writer == Writer::Closed => {}
-            EventKind::Modify(ModifyKind::Data(_)) => self.writer = Writer::Writing,
-            EventKind::Modify(ModifyKind::Metadata(_)) => {}
-            EventKind::Access(AccessKind::Close(AccessMode::Write)) => self.writer = Writer::Closed,
-            // An open is no news, or reading the file would set off the next read.
-            EventKind::Access(_) => {
-                if self.writer == Writer::Closed {
-                    self.writer = Writer::Unknown;
-                }
-                return false;
-            }
-            _ => self.writer = Writer::Unknown,
+        self.writer = self.writer.after(event.kind);
+        // An open is no news, or reading the file would set off the next read.
+        if matches!(event.kind, EventKind::Access(kind) if kind != AccessKind::Close(AccessMode::Write))
+        {
+            return false;
         }
         self.events += 1;
         true

@@ -29,6 +29,8 @@ pub struct Status {
     pub pools: BTreeMap<Arc<str>, PoolView>,
     /// When what each TLS file holds expires, in seconds since 1970.
     pub certificates: BTreeMap<String, i64>,
+    /// A sentence for each certificate in a `client_ca` or a `ca` that let nobody in when it was read.
+    pub certificate_lockouts: Vec<String>,
     pub events: Vec<Event>,
 }
 
@@ -50,6 +52,7 @@ impl Status {
             listeners: listeners.collect(),
             pools: running.pools.all().map(|(name, pool, _)| (name.clone(), pool.view())).collect(),
             certificates: running.loaded.certificates.expiries.clone(),
+            certificate_lockouts: running.loaded.certificates.lockouts.clone(),
             events: log::recent_events(),
         }
     }
@@ -66,6 +69,9 @@ impl fmt::Display for Status {
         if let Some(error) = &history.last_reload.error {
             writeln!(f, "THE LAST RELOAD WAS REJECTED: {error}")?;
         }
+        self.certificate_lockouts
+            .iter()
+            .try_for_each(|lockout| writeln!(f, "warning: {lockout}"))?;
         if let Some(StoreView { url, prefix, state, reason, .. }) = &self.store {
             let reason = reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
             writeln!(f, "store {url}, prefix {prefix}: {}{reason}", word(state))?;

@@ -15,6 +15,12 @@ pub struct Validity {
 }
 
 impl Validity {
+    pub const ALWAYS: Self = Self { from: i64::MIN, until: i64::MAX };
+
+    pub fn and(self, other: Self) -> Self {
+        Self { from: self.from.max(other.from), until: self.until.min(other.until) }
+    }
+
     pub fn includes(self, time: i64) -> bool {
         (self.from..=self.until).contains(&time)
     }

@@ -13,7 +13,8 @@ use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, 
 use super::refusal::Refusal;
 use super::trust::Rules;
 use super::x509::Peer;
-use super::{NamePatterns, Revocations, Roots, certificate, notes, signature};
+use super::{NamePatterns, Revocations, Roots, audit, certificate, notes, signature};
+use crate::clock::unix_seconds;
 
 /// The names of more authorities than this would make a larger request than clients take.
 const MAX_HINTS: usize = 64;
@@ -48,6 +49,15 @@ impl ClientTrust {
         listed.for_each(|der| digest.update(der));
         revocations.iter().for_each(|lists| lists.add_to(&mut digest));
         Self { roots, hints, revocations, digest: digest.finish() }
+    }
+
+    /// A sentence for each listed certificate that lets nobody in.
+    pub fn lockouts(&self, ignores_expiry: bool) -> Vec<String> {
+        audit::lockouts(&self.roots, self.rules(ignores_expiry, unix_seconds() as i64))
+    }
+
+    pub fn devices_that_can_sign(&self) -> impl Iterator<Item = String> {
+        audit::devices_that_can_sign(&self.roots)
     }
 
     fn rules(&self, ignores_expiry: bool, now: i64) -> Rules<'_> {

@@ -38,6 +38,8 @@ pub struct Pem {
     pub(super) distrusted: Vec<(CertificateDer<'static>, Peer)>,
     pub(super) keys: Vec<Zeroizing<PrivateKeyDer<'static>>>,
     pub(super) has_encrypted_key: bool,
+    /// Of any kind.
+    pub(super) has_blocks: bool,
     pub(super) revocations: Vec<CertificateRevocationListDer<'static>>,
 }
 
@@ -47,6 +49,7 @@ impl Pem {
         let text = Zeroizing::new(text::decode(bytes));
         for block in text.split("-----BEGIN ").skip(1) {
             pem.add(block)?;
+            pem.has_blocks = true;
         }
         // Revocation lists are mostly published as DER.
         if bytes.first() == Some(&DER_SEQUENCE) && !text.contains("-----BEGIN ") {

@@ -15,6 +15,8 @@ pub struct Refusal {
     leaf: String,
     /// The same for the authority above it, if that one is at fault.
     authority: Option<String>,
+    /// The place in the chain of the certificate that is at fault.
+    depth: usize,
     /// What is wrong, as the rest of a sentence about the certificate that is at fault.
     reason: String,
     /// rustls chooses the alert by it.
@@ -31,11 +33,17 @@ impl Refusal {
     ) -> Self {
         let label = |depth: usize| chain.get(depth).map(|it| certificate::label(it.der()));
         let authority = label(depth).filter(|_| depth > 0);
-        Self { leaf: label(0).unwrap_or_default(), authority, reason: reason.into(), kind }
+        Self { leaf: label(0).unwrap_or_default(), authority, depth, reason: reason.into(), kind }
     }
 
     pub(super) fn of_leaf(der: &[u8], reason: &str, kind: CertificateError) -> Self {
-        Self { leaf: certificate::label(der), authority: None, reason: reason.into(), kind }
+        Self {
+            leaf: certificate::label(der),
+            authority: None,
+            depth: 0,
+            reason: reason.into(),
+            kind,
+        }
     }
 
     pub(super) fn of_flaw(chain: &[&Certificate], flaw: Flaw, name: Option<&str>) -> Self {
@@ -63,6 +71,15 @@ impl Refusal {
         Self::new(chain, flaw.depth, reason, kind)
     }
 
+    /// The rest of a sentence about the certificate at `depth`, which is at fault or below the one
+    /// that is.
+    pub(super) fn told_of(&self, depth: usize) -> String {
+        match self.authority.as_ref().filter(|_| self.depth > depth) {
+            Some(authority) => format!("comes from {authority}, which {}", self.reason),
+            None => self.reason.clone(),
+        }
+    }
+
     /// The error for which rustls sends the fitting alert. It has no room for the words.
     pub(super) fn alert(&self) -> rustls::Error {
         self.kind.clone().into()
@@ -84,13 +101,7 @@ impl Refusal {
 
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { leaf, reason, .. } = self;
-        match &self.authority {
-            Some(authority) => {
-                write!(f, "certificate {leaf} comes from {authority}, which {reason}")
-            }
-            None => write!(f, "certificate {leaf} {reason}"),
-        }
+        write!(f, "certificate {} {}", self.leaf, self.told_of(0))
     }
 }
 
@@ -141,9 +152,7 @@ fn about_certificate(code: x509::Code) -> Option<(&'static str, CertificateError
         sys::X509_V_ERR_CERT_HAS_EXPIRED => ("has expired", Expired),
         sys::X509_V_ERR_CERT_NOT_YET_VALID => ("is not valid yet", NotValidYet),
         sys::X509_V_ERR_CERT_REVOKED => ("is revoked", Revoked),
-        sys::X509_V_ERR_INVALID_CA => {
-            ("may not sign certificates: that takes CA:TRUE and keyCertSign", UnknownIssuer)
-        }
+        sys::X509_V_ERR_INVALID_CA => (NO_AUTHORITY, UnknownIssuer),
         sys::X509_V_ERR_PATH_LENGTH_EXCEEDED => (TOO_MANY_BELOW, UnknownIssuer),
         sys::X509_V_ERR_INVALID_PURPOSE => {
             ("has key usages that do not allow this side of TLS", InvalidPurpose)
@@ -161,4 +170,5 @@ fn about_certificate(code: x509::Code) -> Option<(&'static str, CertificateError
     })
 }
 
+pub const NO_AUTHORITY: &str = "may not sign certificates, which takes CA:TRUE and keyCertSign";
 pub const TOO_MANY_BELOW: &str = "allows fewer authorities below it, by its path length";

@@ -70,6 +70,12 @@ impl Certificate {
         unsafe { sys::X509_get_extension_flags(self.raw.as_ptr()) & sys::EXFLAG_SI as u32 != 0 }
     }
 
+    /// Whether what its key signs counts.
+    pub fn is_authority(&self) -> bool {
+        // SAFETY: as above.
+        unsafe { sys::X509_check_ca(self.raw.as_ptr()) != 0 }
+    }
+
     /// How many authorities may stand below it.
     pub fn max_path_length(&self) -> Option<usize> {
         // SAFETY: as above.

@@ -2,7 +2,9 @@
 
 use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use ringway::internals::{ClientTrust, Identity, Pem, Reading, Revocations, Roots, Session, Time};
+use ringway::internals::{
+    ClientTrust, Identities, Pem, Reading, Revocations, Roots, Session, Time,
+};
 use serde_json::{Value, json};
 
 const APPLICATION_DATA: u8 = 23;
@@ -10,7 +12,7 @@ const APPLICATION_DATA: u8 = 23;
 pub fn pem(bytes: &[u8]) {
     let identity = |bytes: &[u8]| {
         let pem = Pem::read(bytes)?;
-        Identity::new(&pem, &pem.private_keys()?).map(|identity| identity.validity)
+        Identities::new(&pem, &pem.private_keys()?).map(|all| all.usable[0].validity)
     };
     // Neither line ends nor text around the blocks make a difference.
     if let Some(text) = str::from_utf8(bytes).ok().filter(|text| !text.contains('\0')) {
@@ -19,7 +21,7 @@ pub fn pem(bytes: &[u8]) {
     }
     let Ok(pem) = Pem::read(bytes) else { return };
     if let (Ok(roots), Ok(lists)) = (Roots::new(&pem), Revocations::new(&pem)) {
-        ClientTrust::new(roots.into(), Some(lists));
+        ClientTrust::new(roots.into(), Some(lists)).lockouts(false);
     }
 }
 

@@ -3,7 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
-use ringway::internals::{Identity, Pem, Roots, TlsClient, TlsClientRules, Unusable, Verify};
+use ringway::internals::{
+    Identities, Identity, Pem, Roots, TlsClient, TlsClientRules, Unusable, Verify,
+};
 use rustls::pki_types::ServerName;
 
 use super::client::Protocol;
@@ -66,7 +68,7 @@ impl Args {
     fn identity(&self) -> Result<Option<Identity>> {
         let Some(certificate) = &self.certificate else { return Ok(None) };
         let keys = load(self.private_key.as_ref().unwrap_or(certificate), Pem::private_keys)?;
-        load(certificate, |chain| Identity::new(chain, &keys)).map(Some)
+        Ok(load(certificate, |chain| Identities::new(chain, &keys))?.usable.into_iter().next())
     }
 }
 

@@ -59,7 +59,18 @@ impl Client {
             bail!("the old process ended during the upgrade; `ringway status` shows what runs now");
         }
         stream.read_to_end(&mut Vec::new()).ok();
+        for lockout in self.certificate_lockouts().unwrap_or_default() {
+            writeln!(io::stderr(), "warning: {lockout}").ok();
+        }
         Ok(())
+    }
+
+    /// A new release may judge certificates otherwise than the old one, which has answered the
+    /// upgrade and cannot know of that. So the new process is asked.
+    fn certificate_lockouts(&self) -> Option<Vec<String>> {
+        let status = self.fetch(&Request::Status { json: true }).ok()?;
+        let mut status: serde_json::Value = serde_json::from_str(&status).ok()?;
+        serde_json::from_value(status.get_mut("certificate_lockouts")?.take()).ok()
     }
 
     /// Follows the balancer through upgrades, but leaves alone one that has been started since.

@@ -9,7 +9,7 @@ use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::{ClientConfig, ClientConnection, Connection, ServerConfig, ServerConnection};
 
 use super::*;
-use crate::tls::{Client, Handshake, Identity, Pem, Roots, Server, ServerRules, Verify};
+use crate::tls::{Client, Handshake, Identities, Pem, Roots, Server, ServerRules, Verify};
 
 /// One of ours, with rustls at the other end.
 struct Pair {
@@ -21,7 +21,8 @@ struct Pair {
 fn pairs() -> Vec<Pair> {
     let made = rcgen::generate_simple_self_signed(["a.test".into()]).unwrap();
     let pem = Pem::read((made.cert.pem() + &made.signing_key.serialize_pem()).as_bytes()).unwrap();
-    let identity = Arc::new(Identity::new(&pem, &pem.private_keys().unwrap()).unwrap());
+    let identity =
+        Arc::new(Identities::new(&pem, &pem.private_keys().unwrap()).unwrap().usable.remove(0));
     let roots = Arc::new(Roots::new(&pem).unwrap());
     let server = Arc::new(Server::new(ServerRules {
         listener: "a",

@@ -1,0 +1,107 @@
+//! Knowing whether a file is still being written. Half of a file can be valid, and yet be wrong.
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use notify::event::{AccessKind, AccessMode, EventKind, ModifyKind};
+use notify::{EventHandler, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+use parking_lot::Mutex;
+use tracing::warn;
+
+/// What is known of whoever writes a file.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Writer {
+    #[default]
+    Unknown,
+    /// It has written to the file, and has not closed it.
+    Writing,
+    /// It has closed the file, and nobody has opened it since. Setting its time then looks like a
+    /// write, but no close will follow.
+    Closed,
+}
+
+impl Writer {
+    pub fn after(self, event: EventKind) -> Self {
+        match event {
+            EventKind::Modify(ModifyKind::Data(_)) if self == Self::Closed => self,
+            EventKind::Modify(ModifyKind::Data(_)) => Self::Writing,
+            EventKind::Modify(ModifyKind::Metadata(_)) => self,
+            EventKind::Access(AccessKind::Close(AccessMode::Write)) => Self::Closed,
+            EventKind::Access(_) if self == Self::Writing => self,
+            _ => Self::Unknown,
+        }
+    }
+}
+
+/// A set of folders whose events go to a handler, on a thread of the watcher's own.
+pub struct Folders {
+    watcher: Option<RecommendedWatcher>,
+    watched: BTreeSet<PathBuf>,
+}
+
+impl Folders {
+    pub fn new(handler: impl EventHandler) -> Self {
+        let kinds = EventKindMask::CORE | EventKindMask::ACCESS_OPEN | EventKindMask::ACCESS_CLOSE;
+        let settings = notify::Config::default().with_event_kinds(kinds);
+        let watcher = RecommendedWatcher::new(handler, settings);
+        if let Err(error) = &watcher {
+            warn!(%error, "cannot watch the file; polling it");
+        }
+        Self { watcher: watcher.ok(), watched: BTreeSet::new() }
+    }
+
+    pub fn set(&mut self, wanted: BTreeSet<PathBuf>) {
+        let Some(watcher) = &mut self.watcher else { return };
+        // A folder may have gone, or have been made again; polling covers what fails here.
+        for folder in self.watched.difference(&wanted) {
+            watcher.unwatch(folder).ok();
+        }
+        for folder in &wanted {
+            watcher.watch(folder, RecursiveMode::NonRecursive).ok();
+        }
+        self.watched = wanted;
+    }
+}
+
+/// The writers of all the files in some folders.
+#[derive(Default)]
+pub struct Writers {
+    /// `None` until there is something to watch, since a watcher takes a thread.
+    folders: Mutex<Option<Folders>>,
+    /// By the path with its links followed. A file that is not here has an unknown writer.
+    by_file: Arc<Mutex<HashMap<PathBuf, Writer>>>,
+}
+
+impl Writers {
+    /// Watches the folders in which these files truly lie.
+    pub fn follow<'a>(&self, files: impl Iterator<Item = &'a Path>) {
+        let folder_of = |file: &Path| Some(file.canonicalize().ok()?.parent()?.to_owned());
+        let wanted: BTreeSet<_> = files.filter_map(folder_of).collect();
+        self.by_file.lock().retain(|file, _| file.parent().is_some_and(|it| wanted.contains(it)));
+
+        let by_file = self.by_file.clone();
+        let handler = move |event: notify::Result<notify::Event>| {
+            let Ok(event) = event else { return };
+            let mut by_file = by_file.lock();
+            // Events have been lost, and a close may be among them.
+            if event.need_rescan() {
+                by_file.clear();
+            }
+            for file in event.paths {
+                let writer = by_file.remove(&file).unwrap_or_default().after(event.kind);
+                if writer != Writer::Unknown {
+                    by_file.insert(file, writer);
+                }
+            }
+        };
+        self.folders.lock().get_or_insert_with(|| Folders::new(handler)).set(wanted);
+    }
+
+    /// Those of `files` that have been written to, and not closed.
+    pub fn still_open(&self, mut files: Vec<PathBuf>) -> Vec<PathBuf> {
+        let is_open = |file: PathBuf| self.by_file.lock().get(&file) == Some(&Writer::Writing);
+        files.retain(|file| file.canonicalize().is_ok_and(is_open));
+        files
+    }
+}

@@ -84,6 +84,20 @@ groups:
         annotations:
           summary: "{{ $labels.file }} ends in {{ $value | humanizeDuration }}"
 
+      # Scanners fail handshakes all day, so the last five minutes are held against the usual rate.
+      # A listener that has refused nobody yet has no such series, and counts as zero.
+      - alert: RingwayHandshakesRefused
+        expr: |
+          sum without (reason) (increase(ringway_listener_refused_total{reason="tls_handshake"}[5m]))
+          > 10 + 3 * quantile_over_time(0.5, (
+            sum without (reason) (increase(ringway_listener_refused_total{reason="tls_handshake"}[5m]))
+            or 0 * increase(ringway_listener_connections_total[5m])
+          )[6h:5m])
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Listener {{ $labels.listener }} has refused {{ $value | humanize }} TLS handshakes in 5 minutes"
+
       - alert: RingwayStoreOutOfStep
         expr: ringway_store_up == 0
         for: 5m

@@ -57,3 +57,20 @@ tests:
           - {labels: '{alertname="RingwayCertificateExpiring"}', value: 1}
           - {labels: '{alertname="RingwayStoreOutOfStep"}', value: 1}
           - {labels: '{alertname="RingwayLogLinesDropped"}', value: 1}
+
+  - name: refused handshakes jump at two listeners, and are as usual at a third
+    interval: 1m
+    input_series:
+      - {series: 'ringway_listener_connections_total{listener="quiet"}', values: 0+100x90}
+      - {series: 'ringway_listener_refused_total{listener="quiet",reason="tls_handshake"}', values: _x60 5+5x30}
+      - {series: 'ringway_listener_connections_total{listener="scanned"}', values: 0+100x90}
+      - {series: 'ringway_listener_refused_total{listener="scanned",reason="tls_handshake"}', values: 0+50x90}
+      - {series: 'ringway_listener_connections_total{listener="both"}', values: 0+900x90}
+      - {series: 'ringway_listener_refused_total{listener="both",reason="tls_handshake"}', values: 0+50x60 3500+500x29}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 60m, exp_samples: []}
+      - expr: count by (alertname, listener) (ALERTS{alertstate="firing"})
+        eval_time: 90m
+        exp_samples:
+          - {labels: '{alertname="RingwayHandshakesRefused",listener="quiet"}', value: 1}
+          - {labels: '{alertname="RingwayHandshakesRefused",listener="both"}', value: 1}

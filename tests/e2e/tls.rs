@@ -4,6 +4,7 @@ mod backends;
 mod certificates;
 mod chains;
 mod clients;
+mod folders;
 pub mod forge;
 mod settings;
 mod streams;

@@ -78,6 +78,9 @@ fn ringway_lets_in_those_whom_openssl_lets_in() {
                 "disagreement"
             }
         };
+        if is_let_in && bench.warns_of_issuer(&case) {
+            disagreements.push(format!("seed {seed}: its issuer is said to let nobody in"));
+        }
         *tally.entry(outcome).or_default() += 1;
     }
     eprintln!("{tally:#?}");
@@ -221,6 +224,17 @@ impl Bench {
         bench.ringway.wait_for_log("reason=\"");
         let log = bench.ringway.log();
         log.lines().find_map(|line| line.split_once("reason=\"")).unwrap().1.into()
+    }
+
+    /// Whether the last reload has said that the leaf's issuer lets nobody in. A listed leaf is let
+    /// in whatever its issuer is like, and an issuer may have a twin that is sound.
+    fn warns_of_issuer(&self, case: &Case) -> bool {
+        let listed = || case.file.iter().map(|entry| &entry.certificate);
+        let leaf = &case.chain[0];
+        let mut issuers = listed().filter(|it| it.name == leaf.issuer);
+        let (Some(issuer), None) = (issuers.next(), issuers.next()) else { return false };
+        let warnings = self.ringway.get("/certificate_lockouts").to_string();
+        issuer.der != leaf.der && warnings.contains(&format!("{} lets nobody in", issuer.label()))
     }
 
     /// Tries a real handshake.

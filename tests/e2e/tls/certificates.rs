@@ -14,7 +14,7 @@ use super::{TLS, start};
 use crate::support::tls::*;
 use crate::support::*;
 
-fn shown(front: SocketAddr, config: &ClientConfig, name: &str) -> Vec<CertificateDer<'static>> {
+pub fn shown(front: SocketAddr, config: &ClientConfig, name: &str) -> Vec<CertificateDer<'static>> {
     try_tls(front, config, name).unwrap().conn.peer_certificates().unwrap().into()
 }
 
@@ -99,7 +99,7 @@ fn a_bad_file_is_a_located_error_and_the_old_certificate_keeps_serving() {
     assert!(ringway.run("reload").failed().contains("cannot read site.pem: no such file"));
     assert!(ringway.run("upgrade").failed().contains("cannot read site.pem"));
     fs::create_dir(ringway.path("site.pem")).unwrap();
-    assert!(ringway.run("check").failed().contains("not a regular file"));
+    assert!(ringway.run("check").failed().contains("there is no certificate in site.pem"));
     assert_eq!(shown(front, &authority.client(), SERVER_NAME), before);
 }
 

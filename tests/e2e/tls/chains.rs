@@ -179,3 +179,77 @@ fn an_intermediate_or_a_device_that_is_listed_alone_needs_no_list_above_it() {
     assert!(gate.lets_in(&pinned, &[]));
     assert!(!gate.lets_in(&revoked, &[]));
 }
+
+#[test]
+fn check_reload_and_upgrade_name_each_listed_certificate_that_lets_nobody_in() {
+    let gate = Gate::new();
+    let good = Draft::authority("good root").self_signed();
+    let short = Draft::authority("short root").with(Extension::basic_constraints(true, Some(0)));
+    let short = short.self_signed();
+    let listless = Draft::authority("listless root").self_signed();
+    let useless = [
+        (Draft::authority("old").lasting(-400, -30).self_signed(), "has expired".to_owned()),
+        (
+            Draft::authority("deep").signed_by(&short),
+            format!("comes from {}, which allows", short.label()),
+        ),
+        (
+            Draft::authority("mute").with(Extension::key_usage(SIGNS_DATA)).signed_by(&good),
+            "may not sign".into(),
+        ),
+        (
+            Draft::authority("middle").signed_by(&listless),
+            format!("comes from {}, which has no revocation list", listless.label()),
+        ),
+    ];
+    let listed = [&good, &short].into_iter().chain(useless.iter().map(|it| &it.0));
+    let lists: String = listed.clone().map(|it| List::empty().signed_by(it)).collect();
+    gate.trust_with_lists(&listed.chain([&listless]).map(Signed::pem).collect::<String>(), &lists);
+
+    for command in ["check", "reload", "upgrade", "status"] {
+        let ran = gate.ringway.run(command);
+        let said = ran.err.clone() + &ran.ok();
+        for (authority, reason) in &useless {
+            let warning =
+                format!("the authority {} lets nobody in: it {reason}", authority.label());
+            assert!(said.contains(&warning), "{command}: {warning}\n{said}");
+        }
+        assert!(
+            said.contains(&format!(
+                "{} lets nobody in: it has no revocation list",
+                listless.label()
+            ))
+        );
+        assert!([&good, &short].iter().all(|it| !said.contains(&format!("{} lets", it.label()))));
+    }
+}
+
+#[test]
+fn check_warns_of_a_device_that_can_sign_for_others_and_not_of_a_root() {
+    let gate = Gate::new();
+    let as_openssl_writes = |name| Draft::authority(name).without(KEY_USAGE).self_signed();
+    let (signer, fleet) = (as_openssl_writes("device-1"), as_openssl_writes("fleet"));
+    let harmless = [
+        as_openssl_writes("Example Root CA"),
+        Draft::authority("middle").signed_by(&fleet),
+        fleet,
+        Draft::authority("factory").self_signed(),
+        device().self_signed(),
+    ];
+    let harmless: String = harmless.iter().map(Signed::pem).collect();
+    gate.trust(&harmless, "", gate.plain.address());
+    assert_eq!(gate.ringway.run("check").err, "");
+
+    let expired = Draft::leaf("device-2").lasting(-9, -1).self_signed();
+    gate.trust(&(harmless + &signer.pem() + &expired.pem()), "", gate.plain.address());
+    let said = gate.ringway.run("check").err;
+    assert!(
+        said.contains(&format!(
+            "{}, whose key can sign a certificate for any name",
+            signer.label()
+        ))
+    );
+    assert!(
+        said.contains(&format!("{} is listed but not let in: it has expired", expired.label()))
+    );
+}

@@ -3,6 +3,7 @@
 //! connection small, and lets an upgrade hand it over.
 
 mod adapted;
+mod agreed;
 pub mod audit;
 mod certificate;
 mod client;
@@ -32,12 +33,13 @@ use std::sync::{Arc, LazyLock};
 
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 
+pub use agreed::{Agreed, ClientInfo};
 pub use certificate::Validity;
 pub use client::{Client, ClientRules, Dial, Verify};
 pub use client_check::{ClientCheck, ClientTrust};
 pub use fault::Fault;
 pub use group::Group;
-pub use handshake::{Agreed, Handshake, HandshakeError};
+pub use handshake::{Handshake, HandshakeError};
 pub use identity::{Identities, Identity};
 pub use name_pattern::{NamePattern, NamePatterns};
 pub use pem::{Pem, Unusable};

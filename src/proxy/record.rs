@@ -19,6 +19,10 @@ pub struct ClientRecord<'a> {
     /// A peer on a unix socket has no address.
     pub client: Option<SocketAddr>,
     pub tls: Option<tls::Version>,
+    pub server_name: Option<&'a str>,
+    pub cipher: Option<String>,
+    /// The name on the client's certificate.
+    pub client_name: Option<&'a str>,
     pub key: Option<&'a ClientKey>,
     pub pool: Option<&'a Pool>,
     pub lease: Option<&'a Lease>,
@@ -45,6 +49,9 @@ impl<'a> ClientRecord<'a> {
             protocol,
             client,
             tls: None,
+            server_name: None,
+            cipher: None,
+            client_name: None,
             key: None,
             pool: None,
             lease: None,
@@ -76,6 +83,16 @@ impl<'a> ClientRecord<'a> {
         line.text("client", client_text(self.client));
         if let Some(version) = self.tls {
             line.text("tls", word(version));
+        }
+        let of_tls = [
+            ("server_name", self.server_name),
+            ("cipher", self.cipher.as_deref()),
+            ("client_name", self.client_name),
+        ];
+        for (name, value) in of_tls {
+            if let Some(value) = value {
+                line.text(name, value);
+            }
         }
         if let Some((key, max_bytes)) = self.key.zip(log::key_bytes()) {
             line.text("key", key.shown(max_bytes));

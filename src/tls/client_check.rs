@@ -18,6 +18,8 @@ use crate::clock::unix_seconds;
 
 /// The names of more authorities than this would make a larger request than clients take.
 const MAX_HINTS: usize = 64;
+/// In bytes. Anybody can send a certificate, with a name of any length.
+const MAX_LOGGED_NAME: usize = 256;
 
 /// What is made of `client_ca` and `client_crl`. Listeners with the same files share it.
 pub struct ClientTrust {
@@ -123,6 +125,10 @@ impl ClientCertVerifier for ClientCheck {
         issuers: &[CertificateDer],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
+        let mut name = certificate::client_name(leaf);
+        name.iter_mut().for_each(|name| name.truncate(name.floor_char_boundary(MAX_LOGGED_NAME)));
+        notes::CURRENT.with_borrow_mut(|notes| notes.client_name = name);
+
         let verdict = self.verify(leaf, issuers, now.as_secs() as i64);
         notes::CURRENT.with_borrow_mut(|notes| match verdict {
             Ok(expiry) => {

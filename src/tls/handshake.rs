@@ -3,14 +3,13 @@
 use std::num::NonZeroU16;
 use std::sync::Arc;
 
-use rustls::pki_types::DnsName;
 use rustls::server::Acceptor;
 use rustls::{
     AlertDescription, CertificateError, Connection, ConnectionTrafficSecrets, HandshakeKind,
     PeerMisbehaved, ProtocolVersion,
 };
-use serde::{Deserialize, Serialize};
 
+use super::agreed::{Agreed, ClientInfo};
 use super::hello::{self, Hello};
 use super::keys::Keys;
 use super::notes::{self, Notes};
@@ -40,27 +39,6 @@ enum Stage {
     Unbegun,
     Hello(Box<Acceptor>),
     Going(Box<Connection>),
-}
-
-/// What a handshake has told of a client.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Agreed {
-    pub version: Version,
-    pub is_resumed: bool,
-    /// In lower case, without a final dot.
-    pub server_name: Option<String>,
-    /// By ALPN.
-    pub protocol: Option<String>,
-    /// Whether the client has shown a certificate, which has then passed.
-    pub is_verified: bool,
-    pub client_name: Option<String>,
-}
-
-impl Agreed {
-    /// The server name, unless it is one that no hello may carry.
-    pub fn host_name(&self) -> Option<&str> {
-        self.server_name.as_deref().filter(|name| DnsName::try_from(*name).is_ok())
-    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -269,8 +247,19 @@ impl Handshake {
         });
     }
 
+    /// As much as is known so far.
+    pub fn client_info(&self) -> ClientInfo {
+        let mut info = ClientInfo::asking_for(self.server_name.as_deref());
+        if let (Some(_), Stage::Going(connection)) = (&self.server, &self.stage) {
+            info.cipher_suite = connection.negotiated_cipher_suite().map(|it| it.suite().into());
+            info.client_name = self.notes.client_name.as_deref().map(Box::from);
+        }
+        info
+    }
+
     /// `rest` is what has come from the peer and was not taken.
     pub fn finish(self, rest: &[u8]) -> Result<(Box<Session>, Agreed), HandshakeError> {
+        let client = self.client_info();
         let Stage::Going(connection) = self.stage else { return Err(HandshakeError::NoKeys) };
         let agreed = agreed(&connection, self.server_name);
         let Notes { client_secret, server_secret, max_record, ticket, .. } = self.notes;
@@ -287,6 +276,7 @@ impl Handshake {
         let mut session = Box::new(Session::new(Suite { version, cipher }, role, receive, send));
         session.unopened = rest.into();
         session.max_record = max_record;
+        session.client = client;
         if let Some(ticket) = ticket {
             session.hold_back_ticket(&ticket).map_err(|_| HandshakeError::NoKeys)?;
         }

@@ -18,6 +18,8 @@ pub struct Notes {
     pub server_secret: Option<Box<Secret<48>>>,
     /// When the first certificate of the client's chain ends, in seconds since 1970.
     pub client_expiry: Option<i64>,
+    /// The name on the client's certificate, whether or not that has passed.
+    pub client_name: Option<String>,
     pub refusal: Option<Refusal>,
     pub hidden_name: Option<HiddenName>,
     /// The most plain text that the client takes in one record, if that is less than usual.

@@ -12,6 +12,7 @@ use std::time::Duration;
 use aws_lc_rs::aead::{Aad, NONCE_LEN, Nonce};
 use serde::{Deserialize, Serialize};
 
+use super::agreed::ClientInfo;
 use super::fault::Fault;
 use super::keys::{Expanded, Keys};
 use super::suite::{Cipher, Suite, Version};
@@ -96,6 +97,9 @@ pub struct Session {
     /// A sealed ticket, which goes out before the next record.
     #[serde(default, with = "base64", skip_serializing_if = "Vec::is_empty")]
     held_back: Vec<u8>,
+    /// Empty where ringway is the client.
+    #[serde(skip)]
+    pub client: ClientInfo,
 }
 
 impl Session {
@@ -115,6 +119,7 @@ impl Session {
             message: Vec::new(),
             max_record: None,
             held_back: Vec::new(),
+            client: ClientInfo::default(),
         }
     }
 

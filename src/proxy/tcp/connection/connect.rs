@@ -205,17 +205,17 @@ impl Connector {
     ) -> Result<AttemptStep, Close> {
         let exchange = Exchange { handshake, side: &mut backend.side, received: &mut backend.down };
         Ok(match exchange.advance(client.deadline, scratch) {
-            Ok(HandshakeStep::Pause(handshake, next)) => {
+            HandshakeStep::Pause(handshake, next) => {
                 AttemptStep::Pause(Attempt::Handshake(backend, handshake), next)
             }
-            Ok(HandshakeStep::Done(_)) => {
+            HandshakeStep::Done(_) => {
                 // The PROXY header has gone out before the hello.
                 client.up.replace_front(self.header_length, &[]);
                 let sealed = client.up.seal_unsent(&mut backend.side);
                 sealed.map_err(|_| Close::Cut(Cut::InternalError))?;
                 AttemptStep::Connected(backend)
             }
-            Err(error) => {
+            HandshakeStep::Failed(error, _) => {
                 let settings = self.search.pool.settings();
                 let error = handshake::blame_passed_name(error, &settings, &self.origin);
                 AttemptStep::Failed(backend.lease, error)

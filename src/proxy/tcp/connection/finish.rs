@@ -5,7 +5,7 @@ use tracing::{debug, warn};
 use super::halves::BackendHalf;
 use super::{Connection, Phase};
 use crate::clock::Time;
-use crate::config::Protocol;
+use crate::config::{self, Protocol};
 use crate::log::{self, Line, REPEATS};
 use crate::pool::Lease;
 use crate::proxy::close::{Close, Cut, Party, Refusal};
@@ -13,7 +13,7 @@ use crate::proxy::record::{BothWays, ClientRecord, client_text};
 use crate::proxy::tcp::direction::{Direction, StreamEnd};
 use crate::proxy::tcp::side::Side;
 use crate::text::word;
-use crate::tls::Fault;
+use crate::tls::{ClientInfo, Fault};
 
 impl Connection {
     pub fn finish(mut self, close: Close, now: Time) {
@@ -37,7 +37,7 @@ impl Connection {
             _ => self.send_last_records(),
         }
         if let Close::Refused(refusal) = close {
-            self.refused(refusal);
+            self.refused(refusal, now);
         }
         if let Some(line) = log::access_line() {
             self.log(line, close, now);
@@ -52,8 +52,24 @@ impl Connection {
         let client = &self.client;
         let relay = if let Phase::Relay(relay) = &self.phase { Some(relay) } else { None };
         let to_client = relay.map_or(0, |relay| relay.backend.down.bytes);
+        let info = self.tls_info();
+        // `log.keys: off` leaves out every key, under whichever field.
+        let name_unless_key = |kind, name: Option<_>| {
+            name.filter(|_| {
+                log::key_bytes().is_some() || client.listener().routes().settings.key != kind
+            })
+        };
         ClientRecord {
             tls: client.side.tls.as_ref().map(|session| session.version()),
+            server_name: name_unless_key(
+                config::Key::Sni,
+                info.and_then(|it| it.server_name.as_deref()),
+            ),
+            cipher: info.and_then(ClientInfo::cipher),
+            client_name: name_unless_key(
+                config::Key::ClientCertificate,
+                info.and_then(|it| it.client_name.as_deref()),
+            ),
             key: client.key.as_ref(),
             pool: self.pool().map(|pool| &**pool),
             lease: self.lease(),
@@ -62,6 +78,15 @@ impl Connection {
             connect: relay.map(|relay| relay.connect_time),
             duration: Some(now - client.accepted_at),
             ..ClientRecord::new(&client.listener().name, Protocol::Tcp, client.address)
+        }
+    }
+
+    fn tls_info(&self) -> Option<&ClientInfo> {
+        match (&self.client.side.tls, &self.phase) {
+            (Some(session), _) => Some(&session.client),
+            (None, Phase::ClientHandshake(handshake)) => handshake.refused.as_deref(),
+            (None, Phase::Key(reader)) => reader.unrouted.as_deref(),
+            (None, _) => None,
         }
     }
 
@@ -141,7 +166,7 @@ impl Connection {
         warn!(target: REPEATS, listener, %client, backend, %side, %reason, "TLS failed");
     }
 
-    fn refused(&self, refusal: Refusal) {
+    fn refused(&self, refusal: Refusal, now: Time) {
         self.client.listener().count(|stats| *stats.refused.entry(refusal).or_default() += 1);
         let listener = &*self.client.listener().name;
         let client = client_text(self.client.address);
@@ -149,7 +174,8 @@ impl Connection {
         match refusal {
             // These are the rules at work, not faults.
             Refusal::Denied | Refusal::NoKey | Refusal::NoRoute => {
-                debug!(target: REPEATS, listener, %client, %reason, "client refused");
+                let server_name = self.record(now).server_name;
+                debug!(target: REPEATS, listener, %client, server_name, %reason, "client refused");
             }
             // It has been logged, with more of a reason.
             Refusal::TlsHandshake => {}

@@ -18,17 +18,19 @@ use crate::proxy::record::client_text;
 use crate::proxy::tcp::direction::{Direction, Scratch, StreamEnd};
 use crate::proxy::tcp::side::Side;
 use crate::text::reason;
-use crate::tls::{Agreed, Handshake, HandshakeError};
+use crate::tls::{Agreed, ClientInfo, Handshake, HandshakeError};
 
 pub struct ClientHandshake {
     pub origin: Origin,
     /// `None` until the first record. Until then a client gets whatever a reload has brought.
     begun: Option<Box<Handshake>>,
+    /// What a handshake that has failed had learnt, for the access log.
+    pub refused: Option<Box<ClientInfo>>,
 }
 
 impl ClientHandshake {
     pub fn new(origin: Origin) -> Self {
-        Self { origin, begun: None }
+        Self { origin, begun: None, refused: None }
     }
 
     pub fn has_begun(&self) -> bool {
@@ -52,21 +54,24 @@ impl ClientHandshake {
         };
         let exchange = Exchange { handshake, side: &mut client.side, received: &mut client.up };
         let agreed = match exchange.advance(client.deadline, scratch) {
-            Ok(HandshakeStep::Done(agreed)) => agreed,
-            Ok(HandshakeStep::Pause(handshake, next)) => {
+            HandshakeStep::Done(agreed) => agreed,
+            HandshakeStep::Pause(handshake, next) => {
                 self.begun = Some(handshake).filter(|handshake| handshake.has_begun());
                 return Err(next);
             }
             // A client that leaves without a word, such as a port check, has failed at nothing.
-            Err(_) if client.has_left_in_silence() => {
+            HandshakeStep::Failed(..) if client.has_left_in_silence() => {
                 return Err(Close::Ended(Party::Client).into());
             }
-            Err(error)
+            HandshakeStep::Failed(error, _)
                 if client.up.bytes == 0 && error.kind() == io::ErrorKind::ConnectionReset =>
             {
                 return Err(Close::Reset(Party::Client).into());
             }
-            Err(error) => return Err(refuse(client, &error)),
+            HandshakeStep::Failed(error, learnt) => {
+                self.refused = Some(Box::new(learnt));
+                return Err(refuse(client, &error));
+            }
         };
         client.listener().count(|stats| match agreed.is_resumed {
             true => stats.tls_handshakes.resumed += 1,
@@ -124,10 +129,19 @@ pub enum HandshakeStep {
     Pause(Box<Handshake>, Next),
     /// The socket has its keys. From here on its direction holds and counts plain text.
     Done(Agreed),
+    Failed(io::Error, ClientInfo),
 }
 
 impl Exchange<'_> {
-    pub fn advance(mut self, deadline: Time, scratch: &mut Scratch) -> io::Result<HandshakeStep> {
+    pub fn advance(mut self, deadline: Time, scratch: &mut Scratch) -> HandshakeStep {
+        match self.exchange_records(deadline, scratch) {
+            Err(error) => HandshakeStep::Failed(error, self.handshake.client_info()),
+            Ok(()) if self.handshake.is_done() => self.start_session(),
+            Ok(()) => self.pause(),
+        }
+    }
+
+    fn exchange_records(&mut self, deadline: Time, scratch: &mut Scratch) -> io::Result<()> {
         self.flush()?;
         if self.wants_bytes() {
             self.received.read_ahead(self.side, scratch)?;
@@ -137,7 +151,7 @@ impl Exchange<'_> {
         // in time. One that has not begun is not worth the work.
         let has_work = self.has_record() && (self.handshake.has_begun() || !is_late);
         if has_work && !scratch.is_turn_of_handshakes {
-            return Ok(self.pause());
+            return Ok(());
         }
         if has_work {
             let taken = self.handshake.take(self.received.buffered());
@@ -146,13 +160,13 @@ impl Exchange<'_> {
             flushed?;
         }
         if self.handshake.is_done() {
-            self.start_session()
+            Ok(())
         } else if self.received.end != StreamEnd::Open {
             Err(io::Error::other("closed during the TLS handshake"))
         } else if is_late {
             Err(io::Error::from_raw_os_error(libc::ETIMEDOUT))
         } else {
-            Ok(self.pause())
+            Ok(())
         }
     }
 
@@ -167,12 +181,15 @@ impl Exchange<'_> {
         HandshakeStep::Pause(self.handshake, next)
     }
 
-    fn start_session(self) -> io::Result<HandshakeStep> {
-        let finished = self.handshake.finish(self.received.buffered());
-        let (session, agreed) = finished.map_err(io::Error::other)?;
-        *self.received = Direction::default();
-        self.side.start_tls(session);
-        Ok(HandshakeStep::Done(agreed))
+    fn start_session(self) -> HandshakeStep {
+        match self.handshake.finish(self.received.buffered()) {
+            Ok((session, agreed)) => {
+                *self.received = Direction::default();
+                self.side.start_tls(session);
+                HandshakeStep::Done(agreed)
+            }
+            Err(error) => HandshakeStep::Failed(io::Error::other(error), ClientInfo::default()),
+        }
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -16,7 +16,7 @@ use crate::proxy::key::ClientKey;
 use crate::proxy::tcp::direction::{Scratch, StreamEnd};
 use crate::proxy::tcp::side::Side;
 use crate::text::word;
-use crate::tls::Agreed;
+use crate::tls::{Agreed, ClientInfo};
 
 /// Whom a listener has let in.
 pub enum Admitted {
@@ -64,6 +64,8 @@ pub struct KeyReader {
     pub origin: Origin,
     /// After an upgrade this starts afresh, and what has come is read once more.
     bookmark: Bookmark,
+    /// The server name that has had no route, for the logs.
+    pub unrouted: Option<Box<ClientInfo>>,
 }
 
 pub enum Routing {
@@ -74,7 +76,7 @@ pub enum Routing {
 
 impl KeyReader {
     pub fn new(origin: Origin) -> Self {
-        Self { origin, bookmark: Bookmark::default() }
+        Self { origin, bookmark: Bookmark::default(), unrouted: None }
     }
 
     pub fn advance(
@@ -106,7 +108,11 @@ impl KeyReader {
             note_agreed(&mut self.origin.fields, agreed);
         }
         let pool = settings.pool_for_hello(&opening.hello);
-        let pool = pool.and_then(|name| routes.pools.get(name)).ok_or(Refusal::NoRoute)?;
+        let Some(pool) = pool.and_then(|name| routes.pools.get(name)) else {
+            self.unrouted =
+                Some(ClientInfo::asking_for(opening.hello.server_name.as_deref()).into());
+            return Err(Refusal::NoRoute.into());
+        };
         client.key = opening.into_key(client, settings);
         #[cfg(test)]
         assert_ne!(client.key_bytes(), Some(&b"panic"[..]), "a test asked for a panic");

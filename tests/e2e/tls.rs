@@ -6,6 +6,7 @@ mod chains;
 mod clients;
 mod folders;
 pub mod forge;
+mod logs;
 mod settings;
 mod streams;
 pub mod upgrade;

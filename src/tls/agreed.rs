@@ -8,6 +8,7 @@ use super::suite::Version;
 
 /// What the phases up to the connect go by.
 #[derive(Clone, Serialize, Deserialize)]
+#[serde(from = "SavedAgreed", into = "SavedAgreed")]
 pub struct Agreed {
     pub version: Version,
     pub is_resumed: bool,
@@ -46,5 +47,31 @@ impl ClientInfo {
     /// As IANA names it, such as `TLS_AES_128_GCM_SHA256`.
     pub fn cipher(&self) -> Option<String> {
         Some(CipherSuite::from(self.cipher_suite?).as_str()?.replace("TLS13_", "TLS_"))
+    }
+}
+
+/// The form in which an upgrade hands [`Agreed`] over. Its names must never change.
+#[derive(Serialize, Deserialize)]
+struct SavedAgreed {
+    version: Version,
+    is_resumed: bool,
+    server_name: Option<String>,
+    protocol: Option<String>,
+    is_verified: bool,
+    client_name: Option<String>,
+}
+
+impl From<Agreed> for SavedAgreed {
+    fn from(live: Agreed) -> Self {
+        let Agreed { version, is_resumed, server_name, protocol, is_verified, client_name } = live;
+        Self { version, is_resumed, server_name, protocol, is_verified, client_name }
+    }
+}
+
+impl From<SavedAgreed> for Agreed {
+    fn from(saved: SavedAgreed) -> Self {
+        let SavedAgreed { version, is_resumed, server_name, protocol, is_verified, client_name } =
+            saved;
+        Self { version, is_resumed, server_name, protocol, is_verified, client_name }
     }
 }

@@ -4,27 +4,36 @@ use rustls::AlertDescription;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[serde(rename_all = "snake_case")]
 pub enum Fault {
     #[error("a record is damaged or forged")]
+    #[serde(rename = "damaged")]
     Damaged,
     #[error("a record is too long")]
+    #[serde(rename = "too_long")]
     TooLong,
     #[error("a record is cut short")]
+    #[serde(rename = "cut_short")]
     CutShort,
     #[error("a message is malformed")]
+    #[serde(rename = "malformed")]
     Malformed,
     #[error("a message holds a value that is not allowed")]
+    #[serde(rename = "illegal_value")]
     IllegalValue,
     #[error("a message is out of place; renegotiation is refused")]
+    #[serde(rename = "unexpected")]
     Unexpected,
     #[error("too many records hold no data")]
+    #[serde(rename = "no_data")]
     NoData,
     #[error("the keys are used up")]
+    #[serde(rename = "keys_used_up")]
     KeysUsedUp,
     #[error("the cipher has failed")]
+    #[serde(rename = "internal")]
     Internal,
     #[error("received fatal alert: {:?}", AlertDescription::from(*.0))]
+    #[serde(rename = "alert")]
     Alert(u8),
 }
 

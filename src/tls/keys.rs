@@ -2,13 +2,12 @@
 
 use aws_lc_rs::aead::{LessSafeKey, NONCE_LEN, UnboundKey};
 use aws_lc_rs::hkdf;
-use serde::{Deserialize, Serialize};
 
 use super::fault::Fault;
 use super::secret::Secret;
 use super::suite::Cipher;
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Keys {
     pub key: Secret<32>,
     pub iv: Secret<NONCE_LEN>,

@@ -3,6 +3,7 @@
 //! A nonce is made of a sequence number, which only [`Session::seal_record`] uses, and always
 //! advances. So none is used twice as long as only one copy of a session ever seals.
 
+mod saved;
 #[cfg(test)]
 mod tests;
 
@@ -17,7 +18,6 @@ use super::fault::Fault;
 use super::keys::{Expanded, Keys};
 use super::suite::{Cipher, Suite, Version};
 use crate::clock::Time;
-use crate::text::base64;
 
 /// The type, the version and the length (5.1).
 pub const HEADER: usize = 5;
@@ -56,23 +56,27 @@ const MAX_RECORDS_AT_ONCE: usize = 256;
 
 /// Which end of the connection this is.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
 pub enum Role {
+    #[serde(rename = "client")]
     Client,
+    #[serde(rename = "server")]
     Server,
 }
 
 /// How far the peer's stream has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
 pub enum Reading {
+    #[serde(rename = "open")]
     Open,
     /// By `close_notify`.
+    #[serde(rename = "closed")]
     Closed,
+    #[serde(rename = "failed")]
     Failed(Fault),
 }
 
 #[derive(Clone, Serialize, Deserialize)]
+#[serde(from = "saved::SavedSession", into = "saved::SavedSession")]
 pub struct Session {
     suite: Suite,
     role: Role,
@@ -86,19 +90,14 @@ pub struct Session {
     without_data: u8,
     last_without_data: Time,
     /// Bytes that have come and have not been opened: mostly the start of a record.
-    #[serde(default, with = "base64", skip_serializing_if = "Vec::is_empty")]
     pub(super) unopened: Vec<u8>,
     /// The start of a handshake message, whose rest is in a later record.
-    #[serde(default, with = "base64", skip_serializing_if = "Vec::is_empty")]
     message: Vec<u8>,
     /// The most plain text that the peer takes in one record, if that is less than usual.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) max_record: Option<NonZeroU16>,
     /// A sealed ticket, which goes out before the next record.
-    #[serde(default, with = "base64", skip_serializing_if = "Vec::is_empty")]
     held_back: Vec<u8>,
     /// Empty where ringway is the client.
-    #[serde(skip)]
     pub client: ClientInfo,
 }
 

@@ -1,4 +1,7 @@
 //! The versions and the ciphers that a session can have.
+//!
+//! An upgrade hands these over, as it does the enums of `record` and `fault`. So each variant's name
+//! in that format is written out, and does not follow a renaming.
 
 use aws_lc_rs::{aead, hkdf};
 use serde::{Deserialize, Serialize};
@@ -12,14 +15,16 @@ pub enum Version {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
 pub enum Cipher {
+    #[serde(rename = "aes128_gcm")]
     Aes128Gcm,
+    #[serde(rename = "aes256_gcm")]
     Aes256Gcm,
+    #[serde(rename = "chacha20_poly1305")]
     Chacha20Poly1305,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 pub struct Suite {
     pub version: Version,
     pub cipher: Cipher,

@@ -31,7 +31,10 @@ pub struct TicketKeys(Vec<TicketKey>);
 
 #[derive(Clone, Serialize, Deserialize)]
 struct TicketKey {
+    // The hand-over's names are written out, so that they do not follow a renaming.
+    #[serde(rename = "secret")]
     secret: Secret<32>,
+    #[serde(rename = "made_at")]
     made_at: Time,
 }
 

@@ -20,7 +20,7 @@ pub struct Refusal {
     /// What is wrong, as the rest of a sentence about the certificate that is at fault.
     reason: String,
     /// rustls chooses the alert by it.
-    kind: CertificateError,
+    kind: Box<CertificateError>,
 }
 
 impl Refusal {
@@ -33,7 +33,13 @@ impl Refusal {
     ) -> Self {
         let label = |depth: usize| chain.get(depth).map(|it| certificate::label(it.der()));
         let authority = label(depth).filter(|_| depth > 0);
-        Self { leaf: label(0).unwrap_or_default(), authority, depth, reason: reason.into(), kind }
+        Self {
+            leaf: label(0).unwrap_or_default(),
+            authority,
+            depth,
+            reason: reason.into(),
+            kind: kind.into(),
+        }
     }
 
     pub(super) fn of_leaf(der: &[u8], reason: &str, kind: CertificateError) -> Self {
@@ -42,7 +48,7 @@ impl Refusal {
             authority: None,
             depth: 0,
             reason: reason.into(),
-            kind,
+            kind: kind.into(),
         }
     }
 
@@ -82,7 +88,7 @@ impl Refusal {
 
     /// The error for which rustls sends the fitting alert. It has no room for the words.
     pub(super) fn alert(&self) -> rustls::Error {
-        self.kind.clone().into()
+        CertificateError::clone(&self.kind).into()
     }
 
     /// An error that carries the words, and for which rustls sends a general alert.

@@ -13,6 +13,8 @@ pub struct Plan {
     pub by_ip: SocketAddr,
     pub by_line: SocketAddr,
     pub tls: SocketAddr,
+    /// A second listener with TLS. Only this ringway has it, since older ones lack `groups`.
+    pub tls_with_groups: Option<SocketAddr>,
     pub udp: SocketAddr,
     pub one_query: SocketAddr,
     pub backends: Vec<SocketAddr>,
@@ -29,7 +31,8 @@ impl Plan {
         let address = match listener {
             Listener::ByIp => self.by_ip,
             Listener::ByLine => self.by_line,
-            Listener::Tls => self.tls,
+            Listener::Tls | Listener::StockTls => self.tls,
+            Listener::StockTlsWithGroups => self.tls_with_groups.unwrap_or(self.tls),
             Listener::Udp => self.udp,
             Listener::OneQuery => self.one_query,
         };
@@ -52,7 +55,14 @@ pub fn ringway(plan: &Plan) -> String {
     let more = match plan.transport {
         Transport::Tcp => String::new(),
         Transport::Tls => {
-            format!("  tls: {{listen: {tls}, pool: app, tls: {{certificate: site.pem}}}}\n")
+            let listener = |name, at, more| {
+                format!(
+                    "  {name}: {{listen: {at}, pool: app, tls: {{certificate: site.pem, {more}}}}}\n"
+                )
+            };
+            let groups = "groups: [X25519MLKEM768, X25519, P-256, P-384]";
+            let with_groups = plan.tls_with_groups.map(|at| listener("groups", at, groups));
+            listener("tls", *tls, "") + &with_groups.unwrap_or_default()
         }
         Transport::Udp => format!(
             "  udp: {{listen: {udp}, {sessions}}}

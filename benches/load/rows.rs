@@ -7,6 +7,10 @@ pub enum Listener {
     ByIp,
     ByLine,
     Tls,
+    /// TLS, for a client that offers the groups of a stock OpenSSL 3.0.
+    StockTls,
+    /// The same, where ringway's listener has `groups` with X25519 before P-384.
+    StockTlsWithGroups,
     Udp,
     /// UDP, with sessions that end at their first reply.
     OneQuery,
@@ -16,7 +20,7 @@ impl Listener {
     pub fn transport(self) -> Transport {
         match self {
             Self::ByIp | Self::ByLine => Transport::Tcp,
-            Self::Tls => Transport::Tls,
+            Self::Tls | Self::StockTls | Self::StockTlsWithGroups => Transport::Tls,
             Self::Udp | Self::OneQuery => Transport::Udp,
         }
     }
@@ -53,7 +57,7 @@ const fn row(id: &'static str, name: &'static str, at: Listener, measure: Measur
 }
 
 const WORKLOADS: &[Workload] = {
-    use Listener::{ByIp, ByLine, OneQuery, Tls, Udp};
+    use Listener::{ByIp, ByLine, OneQuery, StockTls, StockTlsWithGroups, Tls, Udp};
     use Measure::{DuringReloads, Memory, Scaling, Under};
     &[
         row("tcp-single", "64 B round trip, 1 connection", ByIp, Under(ONE_AT_A_TIME)),
@@ -66,6 +70,8 @@ const WORKLOADS: &[Workload] = {
         row("tcp-memory", "idle connections", ByIp, Memory),
         row("tls-round-trip", "TLS, 64 B round trip", Tls, Under(ROUND_TRIPS)).aiming_at(1.15),
         row("tls-handshake", "TLS, full handshake", Tls, Under(CONNECTS)).aiming_at(1.15),
+        row("tls-stock", "TLS, stock client's handshake", StockTls, Under(CONNECTS)),
+        row("tls-stock-groups", "TLS, the same with `groups`", StockTlsWithGroups, Under(CONNECTS)),
         row("tls-bulk-up", "TLS, bulk to the backend", Tls, Under(UPLOADS)).aiming_at(1.4),
         row("tls-bulk-down", "TLS, bulk to the client", Tls, Under(DOWNLOADS)).aiming_at(1.4),
         row("tls-memory", "idle TLS connections", Tls, Memory).aiming_at(15.0),

@@ -15,7 +15,7 @@ use crate::configs::Plan;
 use crate::engine::{Endpoint, Engine, Load, Sample, Transport};
 use crate::reloads::{Reloads, Witness};
 use crate::report::Report;
-use crate::rows::{self, Measure, Workload};
+use crate::rows::{self, Listener, Measure, Workload};
 use crate::subject::{BASELINE, DIRECT, Kind, Program, RINGWAY, Subject, pin};
 use crate::support::stream::SetOnDrop;
 use crate::support::{BINARY, free_address, stolen};
@@ -41,8 +41,7 @@ pub fn run(args: &Args, descriptors: u64) -> Result<Report> {
     let report = Report::new(args.rounds, args.round, cores.len());
     pin(&cores[cores.len() - 1..]);
     let connections = (descriptors.saturating_sub(500) / 2).min(9000);
-    let (mut engine, credentials) = (Engine::new(), Credentials::new()?);
-    engine.tls = Some(credentials.client());
+    let (engine, credentials) = (Engine::new(), Credentials::new()?);
     let mut suite = Suite { args, engine, credentials, cores, connections, started: 0, report };
 
     let (began, stolen_before) = (Instant::now(), stolen());
@@ -131,6 +130,8 @@ impl Suite<'_> {
             }
         }
         for workload in workloads {
+            self.engine.tls = Some(self.credentials.client(workload.listener));
+            self.note_stock_handshakes(workload, &subjects)?;
             match workload.measure {
                 Measure::Under(load) => self.compare(workload, load, &mut subjects),
                 Measure::DuringReloads(load) => self.compare_reloads(workload, load, &mut subjects),
@@ -140,10 +141,26 @@ impl Suite<'_> {
         drop(subjects);
         programs.retain(|it| it.kind != Kind::Direct);
         for workload in workloads {
+            self.engine.tls = Some(self.credentials.client(workload.listener));
             match workload.measure {
                 Measure::Memory => self.weigh_all(workload, &programs)?,
                 Measure::Scaling => self.scale(&all[0])?,
                 Measure::Under(_) | Measure::DuringReloads(_) => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// A stock client leaves each subject a choice, and the row means little without knowing it.
+    fn note_stock_handshakes(&mut self, workload: &Workload, subjects: &[Subject]) -> Result<()> {
+        let listener = workload.listener;
+        if matches!(listener, Listener::StockTls | Listener::StockTlsWithGroups) {
+            for subject in subjects {
+                let (credentials, front) =
+                    (&self.credentials, subject.plan.endpoint(listener).address);
+                let agreed = self.engine.serve_during(|| credentials.probe(listener, front))?;
+                self.report
+                    .note(format!("in {}, {} agreed on {agreed}", workload.id, subject.name));
             }
         }
         Ok(())
@@ -155,7 +172,7 @@ impl Suite<'_> {
         self.report.introduce(&program.name, version);
         if transport == Transport::Tls {
             let (credentials, front) = (&self.credentials, subject.plan.tls);
-            let agreed = self.engine.serve_during(|| credentials.probe(front))?;
+            let agreed = self.engine.serve_during(|| credentials.probe(Listener::Tls, front))?;
             if program.name == RINGWAY {
                 self.credentials.tickets = agreed.tickets;
             }
@@ -176,6 +193,7 @@ impl Suite<'_> {
             by_ip: free_address(),
             by_line: free_address(),
             tls: free_address(),
+            tls_with_groups: (program.name == RINGWAY).then(free_address),
             udp: free_address(),
             one_query: free_address(),
             backends: self.backends(3),

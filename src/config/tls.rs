@@ -21,7 +21,7 @@ use crate::tls::{self, Version};
 #[serde(default, deny_unknown_fields)]
 #[schemars(extend("required" = ["certificate"]))]
 pub struct ListenerTls {
-    /// A PEM file with a certificate and its chain, or a list of them to choose from by server name.
+    /// A PEM file with a certificate and its chain, a folder or a glob of them, or a list of those.
     #[schemars(schema_with = "list::<FilePath>")]
     pub certificate: Vec<FilePath>,
     /// The key's file: one for all, or one for each certificate. By default, the certificate's own.

@@ -90,6 +90,14 @@ fn ringway_lets_in_those_whom_openssl_lets_in() {
     assert!(count(LET_IN) >= fifth && count("refused by both") >= fifth, "the cases are one-sided");
 }
 
+#[test]
+fn the_manual_lists_all_that_is_refused_on_purpose() {
+    let manual = crate::docs::read("docs/certificates.md");
+    for (row, _) in REFUSED_ON_PURPOSE {
+        assert!(manual.contains(&format!("\n| {row} |")), "{row}");
+    }
+}
+
 const LET_IN: &str = "let in by both";
 
 /// OpenSSL's verdict: how the case passes, or what is wrong.

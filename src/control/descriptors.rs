@@ -17,6 +17,6 @@ pub fn reserve(count: u64) {
 }
 
 /// How many descriptors all of this user's epoll sets may hold.
-pub fn most_watched() -> Option<usize> {
+pub fn max_watched() -> Option<usize> {
     std::fs::read_to_string("/proc/sys/fs/epoll/max_user_watches").ok()?.trim().parse().ok()
 }

@@ -5,6 +5,10 @@
 //! | Prepare, and count the old one's connections | `offer` | `take` |
 //! | Switch: the listeners and the pools' state change hands | `offer` | `take` |
 //! | Move the established connections, while both serve | `send` | `receive` |
+//!
+//! `give` leads the old process through these steps. Before the switch, the old process sends a
+//! *claim* for each established connection: its listener, client and backend. The new process
+//! counts that against its limits and loads, so they are exact while connections are still moving.
 
 mod channel;
 mod give;
@@ -57,7 +61,8 @@ enum Offer {
         pool: Arc<str>,
         routes: Vec<SavedRoute>,
     },
-    /// The new process does all that is slow, and answers.
+    /// Asks the new process to read its file, build its rings and open its sockets, and to answer
+    /// `Ready`.
     Prepare,
     Claims(Vec<ClaimChange>),
     /// With their descriptors. Each takes the place of any earlier one for its flow.
@@ -73,10 +78,10 @@ enum Offer {
         name: Arc<str>,
         state: SavedListener,
     },
-    /// Those that have no claim, with their descriptors.
+    /// The connections that are not established yet, and so have no claim, with their descriptors.
     Connections(Vec<SavedConnection>),
     UdpChanges {
-        /// Of the sessions that went ahead.
+        /// The sessions that were sent before the switch, and have ended since.
         ended: Vec<SavedFlow>,
         kernel_drops: KernelDrops,
     },

@@ -16,13 +16,13 @@ use crate::clock::Time;
 use crate::config::Address;
 use crate::pool::StoreClock;
 
-/// Between exchanges. A change takes up to two of these to reach another instance.
+/// The pause between exchanges. A change takes up to two of these to reach another instance.
 const PAUSE: Duration = Duration::from_millis(50);
 /// Between tries to write to a store that is full.
 const FULL_PAUSE: Duration = Duration::from_secs(1);
 /// How long a store that was full must take writes, so that one on the edge is reported once.
 const FULL_CALM: Duration = Duration::from_secs(5);
-/// In one exchange, which so holds the server for about two milliseconds.
+/// The most lines that one exchange writes. They hold the server for about two milliseconds.
 const MAX_LINES: usize = 512;
 /// The drains are applied all at once, unless they take more.
 const MAX_DRAIN_BYTES: usize = 4 << 20;
@@ -133,11 +133,12 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    /// Takes one step.
+    /// Takes one step of catching up, if that is not done yet.
     async fn catch_up(&mut self) -> Result<(), Failure> {
         match self.stage {
             Stage::OutOfStep => {
-                // It would vouch for routes that the store may have lost since.
+                // A page that was read earlier is dropped. Merging it would mark routes as stored
+                // that the store may have lost since.
                 self.unmerged = Vec::new();
                 if !self.is_full() {
                     self.link.report.loading();

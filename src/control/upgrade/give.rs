@@ -59,7 +59,8 @@ impl Control {
         ControlFlow::Break(())
     }
 
-    /// Signals that come meanwhile are for the new process, if there is one that goes on.
+    /// Answers the admin and status requests that are still open. Signals that arrive meanwhile are
+    /// passed on to the new process, if the upgrade has worked.
     async fn send_last_replies(&mut self, successor: Option<u32>) {
         let stop_limit = self.stop_limit();
         let replies = async {
@@ -133,7 +134,8 @@ impl Control {
             .args(std::env::args_os().skip(1))
             .env(channel::VARIABLE, "1")
             .stdin(OwnedFd::from(theirs));
-        // These name this process; without the first, the watchdog is the new one's to feed.
+        // These variables refer to this process. Without `WATCHDOG_PID`, the new process takes
+        // systemd's watchdog to be its own.
         for stale in ["WATCHDOG_PID", "LISTEN_PID", "LISTEN_FDS", "LISTEN_FDNAMES"] {
             command.env_remove(stale);
         }
@@ -150,7 +152,8 @@ impl Control {
                 Ok(confirmed)
             }
             Err(error) => {
-                // It can no longer confirm, and so will never touch a connection.
+                // Once the channel is shut, the new process cannot confirm, and so will never touch
+                // a connection. Only then is it safe to serve them here again.
                 successor.channel.refuse_more();
                 self.workers.resume();
                 drop(unsettled);
@@ -173,12 +176,13 @@ impl Control {
         self.watchdog = None;
     }
 
-    /// The new process has died after the switch.
+    /// Goes back to serving, because the new process has died after the switch.
     async fn take_back(&mut self) {
         systemd::set_main_process(std::process::id());
         self.workers.resume();
         self.status_server.take_back();
-        // It may have died before it could pass a reopening on.
+        // The new process may have been asked to reopen the access log, and have died before it
+        // could pass that on.
         self.reopen_log().ok();
         self.update_tasks();
         self.sockets.take_back();
@@ -232,14 +236,16 @@ async fn while_passing_on<T>(
         () = pass_on_signals(events, &mut deferred, signal) => Err(Stopped),
         result = work => Ok(result),
     };
-    // If this process exits, whoever has asked for these asks the new one.
+    // These commands run here if the upgrade fails. If this process exits instead, their clients
+    // ask the new one.
     for event in deferred {
         events.sender.try_send(event).ok();
     }
     result
 }
 
-/// Ends when this process is to stop with no regard to the new one.
+/// Passes a stop on to the new process. Returns once this process must stop too, without waiting
+/// any longer for the new one.
 async fn pass_on_stop(stop: &StopRequest, limit: Duration, signal: impl Fn(Signal)) {
     stop.reached(StopMode::Graceful).await;
     // Never TERM: the successor may have had one already, and a second stops it at once.

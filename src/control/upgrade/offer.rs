@@ -26,9 +26,9 @@ const PREPARE_TIMEOUT: Duration = Duration::from_secs(10);
 const PREPARE_TIME_FOR_A_BYTE: Duration = Duration::from_micros(5);
 /// How long new clients wait for a new process that hangs.
 const SWITCH_TIMEOUT: Duration = Duration::from_secs(2);
-/// Added to either for each connection that it is about.
+/// Both time limits grow by this for each connection that is handed over within them.
 const TIME_FOR_A_CONNECTION: Duration = Duration::from_micros(100);
-/// Added to the switch for each backend, whose state crosses in it.
+/// The switch's time limit grows by this for each backend, since their state is sent during it.
 const TIME_FOR_A_BACKEND: Duration = Duration::from_micros(100);
 /// Two sockets and two pipes.
 pub const MAX_FDS_PER_CONNECTION: usize = 6;
@@ -44,24 +44,27 @@ pub struct Hung;
 #[error("the new process refused: {0}")]
 pub struct Refused(String);
 
-/// The listeners and pools that are handed over, held so that none ends half way.
+/// The listeners and pools that are handed over. One that has left the file is freed with its last
+/// connection, so they are held here until the upgrade is over.
 #[derive(Default)]
 struct Retained {
     listeners: Vec<Arc<Listener>>,
     pools: Vec<Arc<Pool>>,
 }
 
-/// The new process has the listeners.
+/// The result of a switch that has worked: the new process accepts clients now.
 pub struct Confirmed {
     pub pid: u32,
-    /// The claims that have ended since.
+    /// Tells of connections that end here after the switch, so that the new process can stop
+    /// counting them.
     pub claims: UnboundedReceiver<ClaimChange>,
     pub reported: Reported,
 }
 
 impl Control {
-    /// The connections that cross in the switch are left in `unsettled`: they may be given back
-    /// only once the new process can no longer confirm.
+    /// Prepares the new process, and makes the switch. Connections that are not established yet are
+    /// sent during the switch, and left in `unsettled`. After a failure, the caller gives them back
+    /// to the workers, but only once the new process can no longer confirm.
     pub(super) async fn offer(
         &self,
         channel: &mut Channel,
@@ -109,7 +112,8 @@ impl Control {
         };
         let answer = match timeout(time_limit, finish).await {
             Ok(answer) => answer?,
-            // It may have confirmed at the last moment, and then it has begun.
+            // The new process may have confirmed at the last moment. Then it is serving already,
+            // and the upgrade must go on.
             Err(_) => {
                 channel.refuse_more();
                 receive_ack(channel).await.map_err(|_| Hung)?

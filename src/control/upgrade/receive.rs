@@ -19,7 +19,7 @@ use crate::config::Endpoint;
 use crate::control::{Task, spawn};
 use crate::proxy::{Claim, ClaimChange, ClaimId, Workers, is_among_the_last};
 
-/// For an old process that is told to stop to close its connections.
+/// How long the old process gets to close its connections, once it has been told to stop.
 const STOP_WAIT: Duration = Duration::from_secs(2);
 
 /// The connections that the old process still has, counted here as if they had come.
@@ -42,7 +42,7 @@ impl Claims {
     }
 }
 
-/// The latest that the old process has to know.
+/// A message for the old process. Each replaces the one before, if that has not been sent yet.
 #[derive(Clone)]
 enum Notice {
     Listening(BTreeSet<Endpoint>),
@@ -66,8 +66,8 @@ impl Predecessor {
         async move { notices.closed().await }
     }
 
-    /// It keeps the listening sockets open, in case this process dies. Nobody must wait at those
-    /// that this one has closed.
+    /// The old process keeps the listening sockets open, in case this one dies. It must close those
+    /// that this one has closed, or clients would wait there for ever.
     pub fn tell_listening(&self, addresses: impl FnOnce() -> BTreeSet<Endpoint>) {
         if !self.is_gone() {
             self.notices.send_replace(Notice::Listening(addresses()));
@@ -78,7 +78,8 @@ impl Predecessor {
         self.reopen.notify_one();
     }
 
-    /// Has it exit. Left alone, it would take this process's exit for a crash, and carry on.
+    /// Tells the old process to exit. Otherwise it would take this process's exit for a crash, and
+    /// go back to serving.
     pub async fn stop(self) {
         self.notices.send_replace(Notice::Stop);
         timeout(STOP_WAIT, self.task).await.ok();
@@ -99,8 +100,9 @@ enum Transfer {
 }
 
 impl Receiver {
-    /// The old process's first word is its traffic since the switch, so that no counter is seen to
-    /// go back. By then systemd knows of this process.
+    /// Waits for the old process's first message, which has its traffic since the switch, so that
+    /// no counter is seen to go back. That message also shows that systemd has been told of this
+    /// process.
     pub async fn start(mut self, limit: Duration) -> Predecessor {
         if let Ok(Ok(Some(frame))) = timeout(limit, self.channel.receive()).await {
             self.handle(frame).await.ok();

@@ -16,13 +16,14 @@ use crate::control::sockets::Sockets;
 use crate::log::{self, REPEATS};
 use crate::proxy::{ConnectionBatch, Workers};
 
-/// A batch stands still for about a millisecond. Smaller ones would only make the upgrade longer.
+/// The connections of a batch carry no bytes while they move, which takes about a millisecond.
+/// Smaller batches would only make the upgrade longer.
 const MAX_BATCH_SIZE: usize = 32;
 const _: () = assert!(MAX_BATCH_SIZE * MAX_FDS_PER_CONNECTION < MAX_DESCRIPTORS);
-/// The longest that a batch stands still for a new process that hangs.
+/// If the new process hangs, a batch is taken back after this long.
 const BATCH_TIMEOUT: Duration = Duration::from_millis(200);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-/// Between looks for a connection whose TLS handshake has ended.
+/// A connection cannot move during its TLS handshake. Its worker is asked again after this long.
 const HANDSHAKE_PAUSE: Duration = Duration::from_millis(5);
 const TRAFFIC_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -50,7 +51,8 @@ impl Sender<'_> {
     pub async fn move_all(mut self) -> Result<usize> {
         match self.send_batches().await {
             Err(error) if !error.is::<Stopped>() => {
-                // A write fails first, though the new process may have said that it was stopped.
+                // If the new process was told to stop, a write fails here before its message to
+                // that effect has been read. So read what is left.
                 self.channel.refuse_more();
                 let last_word = self.wait_for(|_| false).await.err();
                 Err(last_word.filter(|word| word.is::<Stopped>()).unwrap_or(error))
@@ -81,7 +83,8 @@ impl Sender<'_> {
             match self.send_batch(batch).await? {
                 Fate::Moved => {
                     moved += count;
-                    // An empty batch shows nothing about the new process's room.
+                    // Batches grow back only by what has moved, since an empty one does not show
+                    // that the new process has descriptors to spare.
                     batch_size = (batch_size + count).min(MAX_BATCH_SIZE);
                 }
                 fate => {
@@ -136,7 +139,7 @@ impl Sender<'_> {
         self.pause(RETRY_PAUSE).await
     }
 
-    /// Goes on hearing the new process meanwhile.
+    /// Sleeps, but goes on handling the new process's messages.
     async fn pause(&mut self, span: Duration) -> Result<()> {
         timeout(span, self.wait_for(|_| false)).await.unwrap_or(Ok(()))
     }
@@ -160,10 +163,11 @@ impl Sender<'_> {
     }
 
     async fn send_traffic(&mut self) -> Result<()> {
-        self.channel.send(&Offer::Traffic(self.confirmed.reported.take_news()), &[]).await
+        self.channel.send(&Offer::Traffic(self.confirmed.reported.take_unreported()), &[]).await
     }
 
-    /// Only the answer shows that the new process lives, and that the listeners have a keeper.
+    /// This process may exit only after the answer, which shows that the new process is alive and
+    /// will keep the listening sockets open.
     async fn finish(&mut self) -> Result<()> {
         self.send_traffic().await?;
         self.channel.send(&Offer::Done, &[]).await?;
@@ -171,7 +175,8 @@ impl Sender<'_> {
     }
 }
 
-/// The kernel limits the descriptors that one user has on their way. Nothing has been sent then.
+/// Whether the kernel has refused a message, because one user has too many descriptors in transit.
+/// Nothing has been sent then.
 fn is_shortage(error: &anyhow::Error) -> bool {
     let number = error.downcast_ref().and_then(std::io::Error::raw_os_error);
     number == Some(libc::ETOOMANYREFS)

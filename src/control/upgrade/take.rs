@@ -20,7 +20,8 @@ use crate::log;
 use crate::proxy::{Backlog, Connection};
 use crate::report::Version;
 
-/// For the old process to tell systemd of this one, which must come before this one's own word.
+/// How long to wait for the old process to tell systemd of this one. systemd ignores what this one
+/// says before that.
 const STEP_BACK_WAIT: Duration = Duration::from_secs(2);
 const OUT_OF_TURN: &str = "the old process spoke out of turn";
 
@@ -93,7 +94,7 @@ impl Control {
         // still watches them all by then.
         ensure!(
             version > version_1::VERSION
-                || descriptors::most_watched().is_none_or(|most| most > 4 * expected),
+                || descriptors::max_watched().is_none_or(|max| max > 4 * expected),
             "`fs.epoll.max_user_watches` must be over four times the {expected} connections"
         );
 

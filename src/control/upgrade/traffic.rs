@@ -35,7 +35,7 @@ impl Reported {
         self.0.push(Entry { counter, known });
     }
 
-    pub fn take_news(&mut self) -> Vec<Carried> {
+    pub fn take_unreported(&mut self) -> Vec<Carried> {
         let mut news = Vec::new();
         for Entry { counter, known } in &mut self.0 {
             let total = match counter {

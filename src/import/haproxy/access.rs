@@ -26,7 +26,7 @@ pub struct Access<'a> {
     pub clients: AddressSet,
     /// The rule that refuses all who do not start with a TLS hello.
     pub needs_hello: Option<&'a Node>,
-    pub most_per_client: Option<u64>,
+    pub max_per_client: Option<u64>,
     pub rate_per_client: Option<String>,
     /// A limit that counts the peer, which is not the client behind a PROXY header.
     pub peer_limit: Option<&'a Node>,
@@ -38,7 +38,7 @@ impl<'a> Access<'a> {
             peers: AddressSet::everyone(),
             clients: AddressSet::everyone(),
             needs_hello: None,
-            most_per_client: None,
+            max_per_client: None,
             rate_per_client: None,
             peer_limit: None,
         }
@@ -182,8 +182,7 @@ impl<'a> Reader<'a, '_> {
         match counter {
             _ if most == 0 => return Err("it refuses every client".into()),
             Counter::Connections if table.counts_connections => {
-                access.most_per_client =
-                    Some(access.most_per_client.map_or(most, |it| it.min(most)));
+                access.max_per_client = Some(access.max_per_client.map_or(most, |it| it.min(most)));
             }
             Counter::Connections => return Err("the table does not store `conn_cur`".into()),
             Counter::Rate if access.rate_per_client.is_some() => {

@@ -98,7 +98,7 @@ impl<'a> Frontend<'a, '_> {
             idle_timeout: self.idle_timeout(&pools, notes),
             keepalive: self.keepalive(notes),
             max_connections: mosts.into_iter().flatten().min(),
-            max_connections_per_client: access.most_per_client,
+            max_connections_per_client: access.max_per_client,
             connect_rate_per_client: access.rate_per_client.clone(),
             ..Listener::default()
         };

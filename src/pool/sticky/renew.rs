@@ -13,7 +13,8 @@ use crate::clock::Time;
 use crate::pool::backends::{Backends, Label, Record};
 use crate::pool::tier::Tier;
 
-/// Half of it is what the store may be late by before a `sticky: 0s` route lapses.
+/// A lease is renewed half way. So the store may be late by half of this before a `sticky: 0s`
+/// route lapses.
 const MIN_LEASE: Duration = Duration::from_secs(3);
 /// Leases are renewed half way, so this keeps renewals to 10,000 a second.
 const LEASE_FOR_A_KEY: Duration = Duration::from_micros(200);

@@ -182,7 +182,7 @@ impl Draft {
     fn finish(self) -> Result<Loaded, Problems> {
         if self.has_errors() {
             let mut problems = Problems::new(self.source, self.problems);
-            problems.files = self.certificates.files;
+            *problems.files = self.certificates.files;
             return Err(problems);
         }
         Ok(self.into_loaded())

@@ -133,7 +133,7 @@ pub struct Problems {
     source: Source,
     problems: Vec<Problem>,
     /// Those that it names and that were looked for. A change to one may be the mend.
-    pub files: Files,
+    pub files: Box<Files>,
 }
 
 impl Problems {
@@ -148,7 +148,7 @@ impl Problems {
         for problem in &mut problems {
             problem.message = passwords::without_urls(&problem.message);
         }
-        Self { source, problems, files: Files::default() }
+        Self { source, problems, files: Box::default() }
     }
 
     pub fn one_line(&self) -> String {

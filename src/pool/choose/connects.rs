@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use crate::clock::Time;
-use crate::config;
-use crate::pool::backends::{Class, Event, FailureKind, Record, Success};
+use crate::pool::backends::{Backends, Class, Event, FailureKind, Slot, Success};
 use crate::pool::client::{Attempt, Client};
 use crate::pool::grant::{Grant, Unavailable};
 use crate::pool::state::State;
@@ -69,7 +68,7 @@ impl State {
     pub fn observe(&mut self, grant: &mut Grant, evidence: Evidence, since: Time, now: Time) {
         let slot = grant.backend.slot();
         let trial = grant.trial.take();
-        match judge(evidence, since, &self.backends[slot], self.backends.settings(), now) {
+        match judge(evidence, since, &self.backends, slot, now) {
             Some(Ok(success)) => self.backends.client_succeeded(slot, success, now),
             Some(Err(kind)) => self.backends.client_failed(slot, kind, "no reply", trial, now),
             None => {}
@@ -167,16 +166,19 @@ impl State {
 fn judge(
     evidence: Evidence,
     since: Time,
-    record: &Record,
-    rules: &config::Pool,
+    backends: &Backends,
+    slot: Slot,
     now: Time,
 ) -> Option<Result<Success, FailureKind>> {
-    // Anybody can send what a backend ignores, so a check that awaits a reply knows better.
+    let (record, rules) = (&backends[slot], backends.settings());
+    // Anybody can send what a backend ignores. So a check that awaits a reply knows better, and
+    // silence never takes out the last backend that serves.
     let silence_counts =
         || rules.health_check.as_ref().map(Success::of_check) != Some(Success::Replied);
     let silence = || {
         let is_mute = record.backend.replied_at() < since.min(now.earlier_by(MAX_SILENCE));
-        (is_mute && silence_counts()).then_some(Err(FailureKind::Silence))
+        let has_another = backends.groups().serving() > usize::from(record.serves());
+        (is_mute && has_another && silence_counts()).then_some(Err(FailureKind::Silence))
     };
     match evidence {
         Evidence::Connected => Some(Ok(Success::Connected)),

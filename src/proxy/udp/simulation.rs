@@ -66,6 +66,12 @@ fn play(scenario: &Scenario, world: &mut World) -> Result<()> {
     world.set_services(scenario.tcp, scenario.udp);
     let failed_at = world.now;
     world.run(OUTAGE)?;
+    // A backend that is sent only what it ignores cannot be told from a dead one, but by a check.
+    // The manual names this limit, and nothing more is promised once junk has ejected one.
+    if (0..scenario::BACKENDS).any(|it| it != scenario.faulty && world.ejections_of(it) > 0) {
+        ensure!(scenario.can_junk_eject(), "a healthy backend was ejected");
+        return Ok(());
+    }
     for (number, client) in scenario.clients.iter().enumerate() {
         let Some(limit) = time_to_be_served(client.kind, scenario) else { continue };
         let later: Vec<_> = world.steps_of(number).filter(|it| it.at > failed_at + limit).collect();
@@ -109,9 +115,7 @@ fn time_to_be_served(kind: Kind, scenario: &Scenario) -> Option<Duration> {
 }
 
 fn judge_healthy_backends(scenario: &Scenario, world: &World) -> Result<()> {
-    // A backend that is sent only what it ignores cannot be told from a dead one, but by a check.
-    let has_junk = scenario.clients.iter().any(|client| client.kind == Kind::Junk);
-    if has_junk && scenario.check != Check::UdpReply {
+    if scenario.can_junk_eject() {
         return Ok(());
     }
     let is_healthy = |backend: usize| backend != scenario.faulty;

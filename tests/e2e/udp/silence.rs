@@ -96,11 +96,11 @@ fn a_backend_that_answers_no_query_is_ejected_until_it_answers_one() {
 
 #[test]
 fn silence_ejects_no_backend_whose_check_gets_replies() {
-    let [a, checked] = udp_backends();
+    let [a, b, checked] = udp_backends();
     let port = checked.address.port();
     let check = format!("protocol: udp, port: {port}, send: ping, expect: ping, {QUICK}");
-    let pool = format!("eject: {{failures: 1}}, health_check: {{{check}}}");
-    let (ringway, front) = start("udp: {replies: 1}", &[a.entry("")], &pool);
+    let pool = format!("algorithm: first, eject: {{failures: 1}}, health_check: {{{check}}}");
+    let (ringway, front) = start("udp: {replies: 1}", &udp_entries([&a, &b]), &pool);
     a.set_replies(0);
     let clients = [(); 3].map(|()| UdpClient::new(front));
     clients.iter().for_each(|client| client.send("junk"));
@@ -109,13 +109,28 @@ fn silence_ejects_no_backend_whose_check_gets_replies() {
 }
 
 #[test]
+fn junk_never_ejects_the_last_backend_that_serves() {
+    let [a] = udp_backends();
+    let pool = "eject: {failures: 1}, when_all_down: reject";
+    let (ringway, front) = start("udp: {replies: 1}", &[a.entry("")], pool);
+    a.set_replies(0);
+    UdpClient::new(front).send("junk");
+    ringway.wait_for_backend("a", "connections", 1);
+    a.set_replies(1);
+    assert_eq!(session(front, "query").1.backend, "a");
+}
+
+#[test]
 fn silence_at_a_port_that_the_client_has_chosen_ejects_nobody() {
     let port = free_address().port();
     let kept = UdpBackend::at("kept", ([127, 0, 0, 3], port).into());
     kept.set_replies(0);
-    let members = [format!("{{name: a, address: 127.0.0.3:{}}}", free_address().port())];
-    let (front, pool) =
-        (SocketAddr::from(([127, 0, 0, 1], port)), "keep_port: true, eject: {failures: 1}");
+    let members = ["a", "b"]
+        .map(|name| format!("{{name: {name}, address: 127.0.0.3:{}}}", free_address().port()));
+    let (front, pool) = (
+        SocketAddr::from(([127, 0, 0, 1], port)),
+        "keep_port: true, algorithm: first, eject: {failures: 1}",
+    );
     let ringway = Ringway::start(&udp_pool(front, "udp: {replies: 1}", &members, pool));
     UdpClient::new(front).send("ignored");
     ringway.wait_for_backend("a", "connections", 1);

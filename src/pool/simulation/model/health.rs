@@ -140,6 +140,7 @@ impl Model {
             || evidence == Evidence::Quiet
                 && silence_counts
                 && self.is_held_against(id, Fault::Silence);
+        let has_another = self.backends.iter().any(|(other, it)| *other != id && it.serves());
         let backend = self.backend_mut(id);
         let is_mute =
             backend.replied_at < since && backend.replied_at + Duration::from_secs(5) < now;
@@ -152,7 +153,7 @@ impl Model {
                 backend.replied_at = now;
                 self.worked(id, &[Fault::Refusal, Fault::Silence], true);
             }
-            _ if is_reply_due && is_mute && silence_counts => {
+            _ if is_reply_due && is_mute && has_another && silence_counts => {
                 self.failed(id, client, Fault::Silence)
             }
             _ if is_reply_due || evidence == Evidence::Inconclusive => {}

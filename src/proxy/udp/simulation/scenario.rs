@@ -127,13 +127,13 @@ impl Scenario {
     pub fn would_notice_a_return(&self) -> bool {
         let comes_often = |it: &Client| matches!(it.kind, Kind::Tcp | Kind::Query | Kind::Log);
         let takes_turns = self.algorithm == "round_robin" && self.sticky == "off";
-        let has_junk = self.clients.iter().any(|client| client.kind == Kind::Junk);
-        match self.check {
-            Check::UdpReply => true,
-            _ if has_junk => false,
-            Check::Off => takes_turns && self.clients.iter().any(comes_often),
-            Check::Tcp | Check::UdpPortOpen => true,
-        }
+        let is_tried =
+            self.check != Check::Off || takes_turns && self.clients.iter().any(comes_often);
+        is_tried && !self.can_junk_eject()
+    }
+
+    pub fn can_junk_eject(&self) -> bool {
+        self.check != Check::UdpReply && self.clients.iter().any(|client| client.kind == Kind::Junk)
     }
 
     /// Every setting that it does not name has its default.

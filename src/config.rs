@@ -3,6 +3,7 @@
 //! The comments on the settings' fields are shown to users, through the JSON Schema.
 
 mod address;
+mod alpn;
 mod certificates;
 mod deserialize;
 mod evenness;
@@ -15,11 +16,13 @@ pub mod passwords;
 mod pool;
 mod problem;
 mod quantity;
+mod rejection;
 mod source;
 mod store;
 mod tls;
 mod tree;
 mod udp;
+mod udp_defaults;
 mod validate;
 mod value;
 mod words;
@@ -40,9 +43,10 @@ pub use files::{Files, Stat};
 pub use health_check::{HealthCheck, HttpCheck, MysqlCheck, PostgresCheck, Step};
 pub use listener::{Keepalive, Key, Listener, OnMissing};
 pub use pool::{Backend, Eject, OnDown, Pool, Queue, WhenAllDown};
-pub use problem::{Problem, Problems};
+pub use problem::Problem;
 use quantity::{Delay, Number};
 pub use quantity::{Rate, Seconds, Size, Workers};
+pub use rejection::Problems;
 pub use source::Source;
 pub use store::{RedisServer, RedisUrl, Store};
 pub use tls::BackendTls;

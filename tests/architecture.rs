@@ -7,7 +7,7 @@ use std::path::Path;
 use regex::Regex;
 
 /// The modules within which no two siblings may need each other, at any depth.
-const WITHOUT_CIRCLES: &[&str] = &["placement", "pool", "proxy"];
+const WITHOUT_CIRCLES: &[&str] = &["config", "placement", "pool", "proxy"];
 
 /// A module or an item, from the crate's root.
 type ItemPath = Vec<String>;

@@ -13,9 +13,9 @@ use serde::{Deserialize, Serialize};
 
 pub use http::Http;
 pub use keepalive::Keepalive;
-pub use routes::Alpn;
 
 use super::address::{ListenList, ListenRange, Network, Networks, ServerName};
+use super::alpn::Alpn;
 use super::quantity::{Count, Mode, Number, Rate, Size, Span};
 use super::tls::ListenerTls;
 use super::udp::{Protocol, Udp};

@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 pub use self::words::{ClientAuth, ClientExpiry, FilePath, GroupName, Verification, holds_pem};
 use self::words::{ClientName, PeerName, TlsVersion};
-use super::listener::Alpn;
+use super::alpn::Alpn;
 use super::quantity::Span;
 use super::value::{Off, list, on_off_or};
 use crate::tls::{self, Version};

@@ -17,7 +17,7 @@ pub struct Expansion {
 impl Expansion {
     /// Has a problem with this value speak of it as it is written.
     pub fn conceal(&self, problem: &mut Problem) {
-        if self.value == self.written || !self.spans.contains(problem.span()) {
+        if self.value == self.written || !self.spans.contains(&problem.span) {
             return;
         }
         problem.reword(|sentence| self.without_value(sentence));

@@ -30,6 +30,7 @@ use tracing::{error, warn};
 pub use accept::Listening;
 use accept::ListeningSet;
 use handover::Handover;
+use handshakes::HandshakeQueue;
 use inbox::Inbox;
 pub use messages::{ClaimChange, ClaimId, Command, ConnectionBatch, MovingConnection};
 use sweep::Sweeps;
@@ -83,8 +84,7 @@ struct Worker {
     deadlines: BTreeSet<(Time, usize)>,
     /// The slots that get the next turn.
     scheduled: VecDeque<usize>,
-    /// The slots whose TLS handshake has work to do.
-    handshakes: VecDeque<usize>,
+    handshakes: HandshakeQueue,
     listening: ListeningSet,
     udp: UdpRelay,
     sweeps: Sweeps,
@@ -113,7 +113,7 @@ pub fn start(index: usize, sessions: Arc<Sessions>) -> io::Result<mpsc::Unbounde
         entries: Slab::with_capacity(SMALL_TABLE),
         deadlines: BTreeSet::new(),
         scheduled: VecDeque::new(),
-        handshakes: VecDeque::new(),
+        handshakes: HandshakeQueue::default(),
         listening: ListeningSet::default(),
         sweeps: Sweeps::default(),
         handover: None,

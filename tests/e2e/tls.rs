@@ -7,6 +7,7 @@ mod clients;
 mod folders;
 pub mod forge;
 mod logs;
+mod overload;
 mod settings;
 mod streams;
 pub mod upgrade;

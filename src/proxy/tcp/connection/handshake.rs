@@ -150,6 +150,10 @@ impl Exchange<'_> {
         // After the deadline, a handshake that has begun may still finish with a record that came
         // in time. One that has not begun is not worth the work.
         let has_work = self.has_record() && (self.handshake.has_begun() || !is_late);
+        // A client that has closed after its hello can never finish, so it is not worth a signature.
+        if has_work && !self.handshake.has_begun() && self.side.has_sent_fin() {
+            return Err(io::Error::other("the client left before its hello was answered"));
+        }
         if has_work && !scratch.is_turn_of_handshakes {
             return Ok(());
         }

@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 pub mod datagram;
+pub mod memory;
 
 use std::ffi::{CStr, CString};
 use std::io;

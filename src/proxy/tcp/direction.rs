@@ -11,6 +11,7 @@ pub use records::RecordBuffers;
 use super::pipe::{Pipe, Pipes};
 use super::side::Side;
 use crate::clock::Time;
+use crate::net::sys::memory;
 
 /// The size of a worker's one buffer. A read that fills it turns its direction to `splice`; below
 /// that, copying is cheaper than the extra system calls.
@@ -87,6 +88,8 @@ pub struct Direction {
 /// What one turn did.
 #[derive(Default)]
 pub struct Turn {
+    /// Nothing had moved for a while before it.
+    pub follows_stall: bool,
     pub spliced: u64,
     /// It wrote bytes that had waited, or read a part of a record.
     pub made_progress: bool,
@@ -133,8 +136,8 @@ impl Direction {
         let mut reads = 0;
         loop {
             if self.has_unsent() {
-                turn.made_progress |=
-                    self.flush(to, &mut scratch.pipes).map_err(|_| FailedSocket::Sink)? > 0;
+                let sent = self.flush(to, &mut scratch.pipes, turn.follows_stall);
+                turn.made_progress |= sent.map_err(|_| FailedSocket::Sink)? > 0;
             }
             if self.has_unsent() || self.end != StreamEnd::Open || !from.readable {
                 return Ok(());
@@ -212,8 +215,14 @@ impl Direction {
         Ok(())
     }
 
-    /// Returns how many of the unsent bytes `to` took.
-    pub fn flush(&mut self, to: &mut Side, pipes: &mut Pipes) -> Result<usize, Errno> {
+    /// Returns how many of the unsent bytes `to` took. After a stall, an emptied buffer's memory goes
+    /// back to the system. A stream that flows would only have to ask for those pages again.
+    pub fn flush(
+        &mut self,
+        to: &mut Side,
+        pipes: &mut Pipes,
+        follows_stall: bool,
+    ) -> Result<usize, Errno> {
         let (count, left) = match &mut self.unsent {
             Unsent::Nothing => return Ok(0),
             Unsent::Buffer { bytes, sent } => {
@@ -223,12 +232,23 @@ impl Direction {
             }
             Unsent::Pipe(pipe) => (pipe.drain(to)?, pipe.held()),
         };
-        if left == 0
-            && let Unsent::Pipe(pipe) = std::mem::take(&mut self.unsent)
-        {
-            pipes.give_back(pipe);
+        if left == 0 {
+            match std::mem::take(&mut self.unsent) {
+                Unsent::Pipe(pipe) => pipes.give_back(pipe),
+                Unsent::Buffer { mut bytes, .. } if follows_stall => {
+                    memory::release_pages(&mut bytes)
+                }
+                _ => {}
+            }
         }
         Ok(count)
+    }
+
+    /// Drops the unsent bytes of a connection that has ended, and gives their memory back.
+    pub fn release_unsent(&mut self) {
+        if let Unsent::Buffer { bytes, .. } = &mut std::mem::take(&mut self.unsent) {
+            memory::release_pages(bytes);
+        }
     }
 
     /// Reads once and keeps the bytes, while there is nowhere to send them.

@@ -14,7 +14,7 @@ use rustix::net::{RecvFlags, SendFlags, recv, send};
 use socket2::Socket;
 
 use crate::config::Keepalive;
-use crate::net::sys::{self, Delivery};
+use crate::net::sys::{self, Delivery, memory};
 use crate::proxy::socket_options::set_keepalive;
 use crate::tls::{Fault, Reading, Session};
 
@@ -124,6 +124,14 @@ impl Side {
             self.takes_bulk = true;
             self.socket.set_tcp_notsent_lowat(MAX_UNSENT).ok();
         }
+    }
+
+    /// About how many bytes a write would take now, and rather too few. It takes system calls.
+    pub fn room_to_write(&self) -> usize {
+        let free = memory::free_send_buffer(self).unwrap_or(0);
+        let unsent =
+            if self.is_unix() { 0 } else { memory::unsent_bytes(self).unwrap_or(usize::MAX) };
+        (free - free / 8).min((MAX_UNSENT as usize).saturating_sub(unsent))
     }
 
     /// Makes closing the socket send a reset. A unix socket has none to send.

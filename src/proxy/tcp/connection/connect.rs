@@ -304,7 +304,7 @@ fn await_connect(
     let is_connected = if side.failed {
         side.socket.take_error().and_then(|error| error.map_or(Ok(true), Err))
     } else if side.writable && client.up.has_unsent() {
-        client.up.flush(side, &mut scratch.pipes).map(|sent| sent > 0).map_err(Into::into)
+        client.up.flush(side, &mut scratch.pipes, false).map(|sent| sent > 0).map_err(Into::into)
     } else {
         Ok(side.writable)
     };

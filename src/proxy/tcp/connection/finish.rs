@@ -42,7 +42,9 @@ impl Connection {
         if let Some(line) = log::access_line() {
             self.log(line, close, now);
         }
-        if let Phase::Relay(relay) = self.phase {
+        if let Phase::Relay(mut relay) = self.phase {
+            self.client.up.release_unsent();
+            relay.backend.down.release_unsent();
             count_silence(&relay.backend, self.client.up.bytes, close);
             relay.backend.lease.release(now);
         }

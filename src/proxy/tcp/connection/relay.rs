@@ -21,6 +21,8 @@ use crate::traffic::Bytes;
 
 /// A failed socket gets no more bytes, so this only bounds what its buffer held.
 const SALVAGE_TURNS: usize = 64;
+/// A connection that has moved nothing for this long is not in a hurry.
+const STALL: Duration = Duration::from_secs(1);
 
 pub struct Relay {
     pub backend: BackendHalf,
@@ -83,7 +85,8 @@ impl Relay {
         };
         let up_before = client.up.bytes;
         let down_before = backend.down.bytes;
-        let mut turn = Turn::default();
+        let mut turn =
+            Turn { follows_stall: scratch.now >= self.active_at + STALL, ..Turn::default() };
         let result = match client.up.pump(&mut client.side, &mut backend.side, scratch, &mut turn) {
             Ok(()) => {
                 let down =

@@ -33,8 +33,8 @@ impl Direction {
         scratch: &mut Scratch,
     ) -> Result<u32, FailedSocket> {
         let buffers = &mut scratch.records;
-        // What a slow reader does not take has to be kept, so only a quick one gets much at once.
-        let room = if self.bulk { MAX_READ } else { BUFFER };
+        // What `to` does not take has to be kept, so no more is read than it has room for.
+        let room = if self.bulk { to.room_to_write().clamp(BUFFER, MAX_READ) } else { BUFFER };
         let count =
             self.read_plain(from, room, buffers, scratch.now).map_err(|_| FailedSocket::Source)?;
         let mut bytes = &buffers.plain[..count];
@@ -66,7 +66,8 @@ impl Direction {
         if from.tls_fault().is_some() { Err(Errno::PROTO) } else { Ok(()) }
     }
 
-    /// Reads up to `room` bytes, and returns how much plain text is then in `buffers`.
+    /// Reads until it has `room` bytes, counting those of an unfinished record. Returns how much
+    /// plain text is then in `buffers`.
     fn read_plain(
         &mut self,
         from: &mut Side,
@@ -79,7 +80,7 @@ impl Direction {
             return Ok(self.note_read(read.unwrap_or(0), read == Some(0)));
         };
         let kept = session.unopened().len();
-        let wire = &mut buffers.received[..MAX_READ.min(kept + room)];
+        let wire = &mut buffers.received[..room.max(kept).min(MAX_READ)];
         wire.get_mut(..kept).ok_or(Errno::OVERFLOW)?.copy_from_slice(session.unopened());
         // Whole records are opened first, so that there is always room for more.
         let read = if session.has_record() { None } else { from.read(&mut wire[kept..])? };

@@ -36,6 +36,7 @@ pub use start::run;
 
 use crate::config::{Endpoint, Files, Source};
 use crate::log;
+use crate::net::descriptors::Held;
 use crate::proxy::Workers;
 use crate::report::{Running, Shared, StatusServer};
 use crate::store::Store;
@@ -82,6 +83,8 @@ struct Control {
     /// By the pool's name.
     pool_tasks: BTreeMap<Arc<str>, PoolTasks>,
     store: Option<Store>,
+    /// The access log's entry in the ledger of descriptors.
+    access_log: Held,
     watcher: Option<Task>,
     /// For the watcher: the certificates of the running file, and of one that was rejected since.
     certificate_files: tokio::sync::watch::Sender<Files>,

@@ -9,6 +9,7 @@ mod drop_reason;
 mod handover;
 mod key;
 mod listener;
+mod pauses;
 mod record;
 mod saved;
 mod search;
@@ -23,9 +24,9 @@ use std::sync::Arc;
 use tokio::sync::{mpsc, oneshot};
 
 pub use close::Refusal;
-pub use descriptors::is_among_the_last;
 pub use drop_reason::DropReason;
 pub use listener::{Backlog, Listener, ListenerView, Routes, SavedListener};
+pub use pauses::PausesView;
 pub use socket_options::prepare_listening;
 pub use tcp::connection::{Claim, Connection, SavedConnection};
 pub use worker::{ClaimChange, ClaimId, ConnectionBatch, ConnectionId, Listening};

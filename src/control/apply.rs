@@ -16,6 +16,7 @@ use super::timers;
 use super::{Control, PoolTasks, certificates, moves, spawn, watch};
 use crate::clock::{Time, unix_seconds};
 use crate::config::{Config, Loaded, Name};
+use crate::net::descriptors::Held;
 use crate::pool::{Answers, Pool};
 use crate::proxy::{Backlog, Listener, Routes};
 use crate::report::{ByName, LastReload, Running, Version};
@@ -28,6 +29,8 @@ pub struct Prepared {
     names: Names,
     access_log: Option<File>,
     opened: Opened,
+    /// Stands for `opened` in the ledger of descriptors, until those sockets are kept.
+    room: Held,
 }
 
 impl Control {
@@ -40,14 +43,18 @@ impl Control {
             let message = format!("cannot open the access log: {}", reason(&error));
             loaded.problem_at(&["log", "access"], message)
         })?;
-        let opened = self.sockets.open(&self.owners(loaded));
+        let owners = self.owners(loaded);
+        let room = self.sockets.make_room(&owners);
+        let room =
+            room.map_err(|shortage| loaded.problem_at(&["listeners"], shortage.to_string()))?;
+        let opened = self.sockets.open(&owners);
         let opened = opened.map_err(|OpenError { owner, message }| match owner {
             Owner::Listener { name, index, .. } => {
                 loaded.problem_at(&["listeners", &name, "listen", &index.to_string()], message)
             }
             Owner::Status => loaded.problem_at(&["status_listen"], message),
         })?;
-        Ok(Prepared { version, names, access_log, opened })
+        Ok(Prepared { version, names, access_log, opened, room })
     }
 
     /// Who is to get the clients of each address.
@@ -66,14 +73,16 @@ impl Control {
 
     /// Makes `prepared` the running configuration.
     pub(super) fn swap(&mut self, prepared: Prepared) -> Applied {
-        let Prepared { version, names, access_log, opened } = prepared;
+        let Prepared { version, names, access_log, opened, room } = prepared;
         let loaded = &version.loaded;
         let before = self.running.load_full();
         let old = before.version();
         let generation = before.history.generation + 1;
 
+        self.access_log.set(access_log.is_some().into());
         log::configure(&loaded.config.log, access_log);
         self.sockets.keep(opened);
+        drop(room);
         let pools = self.swap_pools(&before, &version, names.answers);
         let listeners = swap_listeners(&before, &loaded.config, &pools);
         self.publish(|running| {
@@ -162,6 +171,7 @@ impl Control {
         self.serve_status_on(assigned.status).await;
         self.workers.listen(assigned.listening, Backlog::Serve).await;
         self.start_relaying_udp().await;
+        self.sockets.recount();
         self.sockets.store();
         self.tell_predecessor_of_sockets();
     }

@@ -2,10 +2,24 @@
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use crate::net::descriptors::{self, Held, Use};
+
 /// Services get 1,024 descriptors unless they ask for the rest.
 pub fn raise_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+    descriptors::read_limit();
+}
+
+/// Enters in the ledger what the process has open before it serves: what its parent left it, and
+/// what the signal handlers, the main log and the runtime have opened. `sockets` of them are
+/// listening sockets from systemd, which are entered elsewhere.
+pub fn count_own(sockets: usize) -> Held {
+    /// The usual count, for a process that has no `/proc`.
+    const USUAL: usize = 14;
+    // The listing is itself one of them.
+    let listed = |entries: std::fs::ReadDir| entries.count().saturating_sub(1 + sockets);
+    Held::new(Use::Process, std::fs::read_dir("/proc/self/fd").map_or(USUAL, listed) as u64)
 }
 
 /// Grows the kernel's table of descriptors now. In a process with threads, each doubling stalls

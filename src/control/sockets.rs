@@ -20,6 +20,7 @@ pub use share::Assigned;
 use super::bind::{self, Presence};
 use super::systemd;
 use crate::config::{self, Endpoint, Name};
+use crate::net::descriptors::{Held, Use};
 use crate::net::sys::Passed;
 
 const STATUS_MODE: u32 = 0o660;
@@ -84,7 +85,6 @@ impl Owner {
 
 type ByAddress = BTreeMap<Endpoint, Vec<Arc<Socket>>>;
 
-#[derive(Default)]
 pub struct Sockets {
     open: ByAddress,
     retiring: Vec<Retiring>,
@@ -98,6 +98,23 @@ pub struct Sockets {
     pub owners: Owners,
     /// systemd decides the permissions of these, and their end.
     pub of_socket_unit: BTreeSet<Endpoint>,
+    /// Each socket once, however many workers share it.
+    descriptors: Held,
+}
+
+impl Default for Sockets {
+    fn default() -> Self {
+        Self {
+            open: ByAddress::new(),
+            retiring: Vec::new(),
+            handed_over_retiring: ByAddress::new(),
+            of_successor: BTreeSet::new(),
+            stored: BTreeMap::new(),
+            owners: Owners::new(),
+            of_socket_unit: BTreeSet::new(),
+            descriptors: Held::new(Use::Listeners, 0),
+        }
+    }
 }
 
 impl Sockets {
@@ -125,6 +142,13 @@ impl Sockets {
         let set =
             if is_retiring(&socket) { &mut self.handed_over_retiring } else { &mut self.open };
         set.entry(address).or_default().push(Arc::new(socket));
+        self.descriptors.set(self.descriptors.count() + 1);
+    }
+
+    /// Takes closed sockets out of the ledger. A socket is closed only when the workers have let go
+    /// of it too, so this comes after they have.
+    pub fn recount(&mut self) {
+        self.descriptors.set(self.all().count() as u64);
     }
 
     pub fn all(&self) -> impl Iterator<Item = (&Endpoint, &Socket)> {
@@ -142,6 +166,7 @@ impl Sockets {
         self.open.retain(|address, _| addresses.contains(address));
         self.retiring.retain(|retiring| addresses.contains(&retiring.address));
         self.of_successor = addresses;
+        self.recount();
     }
 
     /// Undoes what a new process has done before it died. It may have retired sockets that are
@@ -189,6 +214,7 @@ impl Sockets {
                 unlink(&address);
             }
         }
+        self.recount();
     }
 }
 

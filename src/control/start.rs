@@ -16,6 +16,7 @@ use super::{Control, Options, admin, descriptors, spawn, systemd, upgrade};
 use crate::clock::unix_seconds;
 use crate::config::{Config, Loaded, Source};
 use crate::log;
+use crate::net::descriptors::{Held, Use};
 use crate::net::sys::{self, Passed};
 use crate::proxy::Workers;
 use crate::report::{History, Reports, Running, StatusServer, Version};
@@ -40,6 +41,7 @@ pub fn run(options: Options) -> Result<()> {
         .max_blocking_threads(1)
         .thread_keep_alive(Duration::from_secs(u32::MAX.into()))
         .build()?;
+    let _own_descriptors = descriptors::count_own(passed.len());
     let result = runtime.block_on(async {
         let control = match upgrade::predecessor()? {
             Some(channel) => Control::take_over(options, events, channel).await?,
@@ -101,6 +103,7 @@ impl Control {
             status_tasks: BTreeMap::new(),
             pool_tasks: BTreeMap::new(),
             store: None,
+            access_log: Held::new(Use::Logs, 0),
             watcher: None,
             certificate_files: Default::default(),
             rejected: None,

@@ -9,6 +9,8 @@ use notify::{EventHandler, EventKindMask, RecommendedWatcher, RecursiveMode, Wat
 use parking_lot::Mutex;
 use tracing::warn;
 
+use crate::net::descriptors::{Held, Use};
+
 /// What is known of whoever writes a file.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Writer {
@@ -38,6 +40,7 @@ impl Writer {
 pub struct Folders {
     watcher: Option<RecommendedWatcher>,
     watched: BTreeSet<PathBuf>,
+    _descriptors: Held,
 }
 
 impl Folders {
@@ -48,7 +51,9 @@ impl Folders {
         if let Err(error) = &watcher {
             warn!(%error, "cannot watch the file; polling it");
         }
-        Self { watcher: watcher.ok(), watched: BTreeSet::new() }
+        // A watcher has an inotify instance, an epoll set and an eventfd.
+        let descriptors = Held::new(Use::Process, if watcher.is_ok() { 3 } else { 0 });
+        Self { watcher: watcher.ok(), watched: BTreeSet::new(), _descriptors: descriptors }
     }
 
     pub fn set(&mut self, wanted: BTreeSet<PathBuf>) {

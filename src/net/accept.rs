@@ -1,5 +1,6 @@
 //! Accepting on the control thread's own sockets, a bounded number of clients at a time.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tracing::error;
 
+use super::descriptors::{self, Held, Use};
 use super::sys;
 use crate::log::REPEATS;
 
@@ -17,21 +19,31 @@ const PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Acceptor {
     socket: AsyncFd<Socket>,
-    permits: Arc<Semaphore>,
+    clients: Clients,
+    _own_copy: Held,
+}
+
+/// What limits a server's clients.
+pub struct Clients {
+    pub permits: Arc<Semaphore>,
+    pub purpose: Use,
+    pub descriptors_each: u64,
 }
 
 pub struct Accepted {
     pub socket: Socket,
     /// Dropping it makes room for another client.
-    pub permit: OwnedSemaphorePermit,
+    pub permit: (OwnedSemaphorePermit, Held),
 }
 
 impl Acceptor {
     /// Waits for a descriptor, if there is none to spare.
-    pub async fn new(socket: &Socket, permits: Arc<Semaphore>) -> Self {
+    pub async fn new(socket: &Socket, clients: Clients) -> Self {
         loop {
             match socket.try_clone().and_then(|socket| sys::watch(socket, Interest::READABLE)) {
-                Ok(socket) => return Self { socket, permits },
+                Ok(socket) => {
+                    return Self { socket, clients, _own_copy: Held::new(Use::Listeners, 1) };
+                }
                 Err(error) => error!(target: REPEATS, %error, "cannot watch a socket"),
             }
             tokio::time::sleep(PAUSE).await;
@@ -39,13 +51,25 @@ impl Acceptor {
     }
 
     pub async fn next(&self) -> Accepted {
-        let accept = |socket: &Socket| socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC);
+        let Clients { permits, purpose, descriptors_each } = &self.clients;
         loop {
-            let permit = self.permits.clone().acquire_owned().await;
+            let permit = permits.clone().acquire_owned().await;
             let permit = permit.expect("the semaphore is never closed");
-            match self.socket.async_io(Interest::READABLE, accept).await {
-                Ok((socket, _peer)) => return Accepted { socket, permit },
+            match self.accept(*purpose, *descriptors_each).await {
+                Ok((socket, held)) => return Accepted { socket, permit: (permit, held) },
                 Err(_) => tokio::time::sleep(PAUSE).await,
+            }
+        }
+    }
+
+    /// Takes descriptors from the ledger only once a client is there, so an idle server holds none.
+    async fn accept(&self, purpose: Use, count: u64) -> io::Result<(Socket, Held)> {
+        let flags = libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
+        loop {
+            let mut ready = self.socket.readable().await?;
+            let held = descriptors::wait_for(purpose, count).await;
+            if let Ok(result) = ready.try_io(|socket| socket.get_ref().accept4(flags)) {
+                return result.map(|(socket, _peer)| (socket, held));
             }
         }
     }

@@ -37,12 +37,12 @@ use sweep::Sweeps;
 pub use sweep::{ConnectionId, Sweep};
 
 use super::close::{Close, Cut};
-use super::descriptors::{Counted, FOR_A_CONNECTION};
 use super::tcp::connection::{Connection, Next};
 use super::tcp::direction::Scratch;
 use super::udp::{Sessions, UdpRelay};
 use crate::clock::Time;
 use crate::log::REPEATS;
+use crate::net::descriptors::{Held, Use};
 
 /// Events, deadlines or commands taken in one turn.
 const BATCH: usize = 256;
@@ -74,7 +74,6 @@ pub struct Entry {
     is_scheduled: bool,
     awaits_handshake: bool,
     claim: ClaimId,
-    _descriptors: Counted<FOR_A_CONNECTION>,
 }
 
 struct Worker {
@@ -95,7 +94,7 @@ struct Worker {
     tidy_at: Time,
     mailbox: mpsc::UnboundedSender<Command>,
     /// The poller and the inbox.
-    _descriptors: Counted<2>,
+    _descriptors: Held,
 }
 
 pub fn start(index: usize, sessions: Arc<Sessions>) -> io::Result<mpsc::UnboundedSender<Command>> {
@@ -121,7 +120,7 @@ pub fn start(index: usize, sessions: Arc<Sessions>) -> io::Result<mpsc::Unbounde
         serial: 0,
         tidy_at: Time::NEVER,
         mailbox: mailbox.clone(),
-        _descriptors: Counted::new(),
+        _descriptors: Held::new(Use::Workers, 2),
     };
     let thread = std::thread::Builder::new().name(format!("worker-{index}"));
     thread.spawn(move || worker.run(inbox))?;
@@ -194,7 +193,6 @@ impl Worker {
             is_scheduled: false,
             awaits_handshake: false,
             claim: ClaimId::default(),
-            _descriptors: Counted::new(),
         })
     }
 

@@ -21,7 +21,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::thread::Panicked;
 use super::{Format, Reports, Shared};
-use crate::net::accept::{Accepted, Acceptor};
+use crate::net::accept::{Accepted, Acceptor, Clients};
+use crate::net::descriptors::Use;
 use crate::proxy::Workers;
 
 const MAX_CLIENTS: u32 = 128;
@@ -62,7 +63,10 @@ impl StatusServer {
     }
 
     pub async fn serve(self, socket: Arc<Socket>) {
-        let acceptor = Acceptor::new(&socket, self.permits.clone()).await;
+        // `serve_client` makes a copy of each client's socket.
+        let clients =
+            Clients { permits: self.permits.clone(), purpose: Use::Status, descriptors_each: 2 };
+        let acceptor = Acceptor::new(&socket, clients).await;
         loop {
             let Accepted { socket, permit } = acceptor.next().await;
             let exchange = timeout(CLIENT_TIMEOUT, self.clone().serve_client(socket));

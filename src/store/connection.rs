@@ -14,6 +14,7 @@ use tokio_rustls::TlsConnector;
 use super::failure::Failure;
 use crate::config::{self, Address, Endpoint, Nameserver};
 use crate::discovery::dns;
+use crate::net::descriptors::{Held, Use};
 use crate::net::dial;
 use crate::text::quoted;
 
@@ -30,6 +31,7 @@ pub struct Connection {
     stream: Box<dyn Stream>,
     settings: Arc<config::Store>,
     pub peer: Endpoint,
+    _descriptor: Held,
 }
 
 impl Connection {
@@ -48,7 +50,7 @@ impl Connection {
         if settings.redis.uses_tls {
             stream = in_time(secure(stream, settings, to)).await??;
         }
-        Ok(Self { stream, settings: settings.clone(), peer })
+        Ok(Self { stream, settings: settings.clone(), peer, _descriptor: Held::new(Use::Store, 1) })
     }
 
     pub async fn log_in(&mut self) -> Result<(), Failure> {

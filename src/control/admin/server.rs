@@ -20,7 +20,8 @@ use super::{Envelope, MAX_REQUEST_LEN, Request, Response, default_path};
 use crate::config::Problems;
 use crate::control::event::Events;
 use crate::control::{Task, bind, spawn};
-use crate::net::accept::{Accepted, Acceptor};
+use crate::net::accept::{Accepted, Acceptor, Clients};
+use crate::net::descriptors::{Held, Use};
 use crate::proxy::Workers;
 use crate::report::{Reports, Shared};
 use crate::text::reason;
@@ -34,16 +35,21 @@ const REPLY_GRACE: Duration = Duration::from_millis(100);
 pub struct Bound {
     pub path: PathBuf,
     pub socket: Arc<Socket>,
+    _descriptor: Held,
 }
 
 impl Bound {
+    pub fn new(path: PathBuf, socket: Socket) -> Self {
+        Self { path, socket: socket.into(), _descriptor: Held::new(Use::Listeners, 1) }
+    }
+
     fn open(path: &Path) -> Result<Self> {
         let explain = |error: io::Error| {
             anyhow!("cannot open the admin socket {}: {}", path.display(), reason(&error))
         };
         let socket = bind::unix(path, 0o600).map_err(explain)?;
         socket.listen(bind::BACKLOG).map_err(explain)?;
-        Ok(Self { path: path.into(), socket: socket.into() })
+        Ok(Self::new(path.into(), socket))
     }
 }
 
@@ -99,10 +105,11 @@ impl Server {
     pub fn serve(&mut self) {
         let Some(bound) = &self.bound else { return };
         let listening = bound.socket.clone();
-        let permits = self.permits.clone();
+        let clients =
+            Clients { permits: self.permits.clone(), purpose: Use::Admin, descriptors_each: 1 };
         let commands = self.commands.clone();
         self.task = Some(spawn(async move {
-            let acceptor = Acceptor::new(&listening, permits).await;
+            let acceptor = Acceptor::new(&listening, clients).await;
             loop {
                 let Accepted { socket, permit } = acceptor.next().await;
                 let commands = commands.clone();

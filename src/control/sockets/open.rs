@@ -7,6 +7,7 @@ use socket2::Socket;
 use super::{Owner, Owners, Sockets, announce, unlink};
 use crate::config::Endpoint;
 use crate::control::bind::{self, Sharing};
+use crate::net::descriptors::{self, Held, Shortage, Use};
 use crate::text::reason;
 
 /// Sockets for a configuration that has not been applied yet. Dropping them leaves no trace.
@@ -24,6 +25,14 @@ pub struct OpenError {
 }
 
 impl Sockets {
+    /// Keeps a descriptor free for each address that has no socket. One is enough, since workers
+    /// can share it.
+    pub fn make_room(&self, owners: &Owners) -> Result<Held, Shortage> {
+        descriptors::read_limit();
+        let missing = owners.keys().filter(|address| !self.is_reachable(address));
+        Held::essential(Use::Listeners, missing.count() as u64)
+    }
+
     /// Opens a socket for each address that has none. All are bound before any listens, so that no
     /// client gets into the queue of one that a failure will close.
     pub fn open(&self, owners: &Owners) -> Result<Opened, OpenError> {

@@ -9,6 +9,7 @@ use tracing::warn;
 use super::{Owner, Owners, Retiring, Sockets, announce, unlink};
 use crate::config::{Endpoint, Keepalive, Protocol};
 use crate::control::bind;
+use crate::net::descriptors::{self, Held, Use};
 use crate::proxy::{Listener, Listening, prepare_listening};
 use crate::report::Registry;
 
@@ -30,9 +31,10 @@ impl Sockets {
         workers: usize,
     ) -> Assigned {
         self.release_unowned(&owners);
+        descriptors::set_serves_udp(owners.keys().any(Endpoint::is_udp));
         self.owners = owners;
 
-        let wanted = Wanted::new(listeners, workers);
+        let wanted = Wanted::new(listeners, self.open.len(), workers);
         let mut assigned = Assigned { listening: vec![Vec::new(); workers], status: Vec::new() };
         for (address, sockets) in &mut self.open {
             let Some(owner) = owner_of(address, &self.owners) else {
@@ -43,7 +45,7 @@ impl Sockets {
                 continue;
             }
             if let Some(listener) = owner.name().and_then(|name| listeners.get(name)) {
-                add_siblings(sockets, wanted.at(address, &listener));
+                add_siblings(sockets, wanted.at(address, &listener), &mut self.descriptors);
             }
             if address.tcp().is_some() {
                 set_tcp_options(address, sockets, owner, listeners);
@@ -132,11 +134,17 @@ pub(super) struct Wanted {
 }
 
 impl Wanted {
-    pub fn new(listeners: &Registry<Listener>, workers: usize) -> Self {
+    /// A socket for each worker, as far as the listeners' share of the descriptors goes round.
+    pub fn new(listeners: &Registry<Listener>, addresses: usize, workers: usize) -> Self {
         let ports =
             listeners.current.values().map(|it| it.routes().settings.listen.ports_in_ranges());
-        let share = SOCKETS_FOR_RANGES / ports.sum::<usize>().max(1);
-        Self { alone: workers, in_range: share.clamp(1, workers) }
+        let ports: usize = ports.sum();
+        let budget = descriptors::maximum(Use::Listeners) as usize;
+        let in_range = (SOCKETS_FOR_RANGES / ports.max(1)).min(budget / addresses.max(1));
+        let in_range = in_range.clamp(1, workers);
+        let left = budget.saturating_sub(ports * in_range);
+        let alone = left / addresses.saturating_sub(ports).max(1);
+        Self { alone: alone.clamp(1, workers), in_range }
     }
 
     pub fn at(&self, address: &Endpoint, listener: &Listener) -> usize {
@@ -147,11 +155,10 @@ impl Wanted {
     }
 }
 
-/// Gives workers queues of their own, where the address allows it.
-pub(super) fn add_siblings(sockets: &mut Vec<Arc<Socket>>, wanted: usize) {
-    while sockets.len() < wanted
-        && let Some(sibling) = bind::sibling(&sockets[0])
-    {
+/// Gives workers queues of their own, where the address and the ledger allow it.
+pub(super) fn add_siblings(sockets: &mut Vec<Arc<Socket>>, wanted: usize, held: &mut Held) {
+    while sockets.len() < wanted && held.try_grow(1) {
+        let Some(sibling) = bind::sibling(&sockets[0]) else { return held.set(held.count() - 1) };
         sockets.push(Arc::new(sibling));
     }
 }

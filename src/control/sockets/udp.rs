@@ -46,12 +46,12 @@ impl Sockets {
 
     /// Gives workers sockets of their own. Returns whether there is any new one.
     pub fn add_udp_siblings(&mut self, listeners: &Registry<Listener>, workers: usize) -> bool {
-        let wanted = Wanted::new(listeners, workers);
+        let wanted = Wanted::new(listeners, self.open.len(), workers);
         let count = self.all().count();
         let mut open = std::mem::take(&mut self.open);
         for (address, sockets) in &mut open {
             if let Some(listener) = self.udp_listener(address, listeners) {
-                add_siblings(sockets, wanted.at(address, &listener));
+                add_siblings(sockets, wanted.at(address, &listener), &mut self.descriptors);
             }
         }
         self.open = open;

@@ -17,6 +17,8 @@ use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::UnixStream;
 use zeroize::Zeroizing;
 
+use crate::net::descriptors::{Held, Use};
+
 /// Set for a process whose standard input is the channel.
 pub const VARIABLE: &str = "RINGWAY_HANDOVER";
 /// What one `SCM_RIGHTS` message holds.
@@ -33,6 +35,7 @@ pub struct Channel {
     /// Likewise, a frame whose start has been sent, and how much of it.
     outgoing: Wiped,
     sent: usize,
+    _descriptor: Held,
 }
 
 /// A buffer that leaves no copy behind, when it grows or ends. Frames hold the keys of TLS.
@@ -83,6 +86,7 @@ impl Channel {
             lacks_fds: false,
             outgoing: Wiped::default(),
             sent: 0,
+            _descriptor: Held::new(Use::Upgrade, 1),
         })
     }
 

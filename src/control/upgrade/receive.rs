@@ -17,7 +17,8 @@ use super::traffic::Carried;
 use super::{Ack, Claimed, Offer};
 use crate::config::Endpoint;
 use crate::control::{Task, spawn};
-use crate::proxy::{Claim, ClaimChange, ClaimId, Workers, is_among_the_last};
+use crate::net::descriptors;
+use crate::proxy::{Claim, ClaimChange, ClaimId, Workers};
 
 /// How long the old process gets to close its connections, once it has been told to stop.
 const STOP_WAIT: Duration = Duration::from_secs(2);
@@ -160,7 +161,9 @@ impl Receiver {
             Offer::Claims(changes) => self.claims.update(changes, &self.rebuilt)?,
             Offer::Traffic(carried) => self.count(carried)?,
             Offer::Batch(batch) => {
-                if frame.is_whole && !frame.fds.iter().any(is_among_the_last) {
+                descriptors::read_limit();
+                let count = frame.fds.len() as u64;
+                if frame.is_whole && descriptors::has_room_for_handed_over(count) {
                     self.adopt(batch, frame.fds)?;
                 }
                 self.answer(Ack::Batch).await;

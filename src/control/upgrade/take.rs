@@ -1,7 +1,6 @@
 //! The new process up to the switch. It rebuilds what the old one runs, and then reloads to the file.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -121,8 +120,7 @@ impl Control {
                     }
                 }
                 Offer::Admin(path) => {
-                    self.admin.bound =
-                        fds.pop().map(|fd| admin::Bound { path, socket: Arc::new(fd.into()) });
+                    self.admin.bound = fds.pop().map(|fd| admin::Bound::new(path, fd.into()));
                 }
                 Offer::Routes { pool, routes } => rebuilt.pool(&pool)?.restore_routes(routes),
                 Offer::Prepare => return Ok(()),

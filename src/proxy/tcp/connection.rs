@@ -33,11 +33,13 @@ use super::side::Side;
 use crate::clock::Time;
 use crate::pool::{Lease, Pool};
 use crate::proxy::close::{Close, Party};
+use crate::proxy::descriptors::CountedConnection;
 use crate::proxy::listener::{Admission, Listener};
 
 pub struct Connection {
     client: ClientHalf,
     phase: Phase,
+    _descriptors: CountedConnection,
 }
 
 /// The phases, in the order that a connection passes them.
@@ -73,6 +75,7 @@ impl Phase {
 impl Connection {
     pub fn new(
         mut side: Side,
+        descriptors: CountedConnection,
         address: Option<SocketAddr>,
         listener: Arc<Listener>,
         now: Time,
@@ -80,7 +83,7 @@ impl Connection {
         // Its first bytes are often here already.
         side.readable = true;
         let client = ClientHalf::new(side, address, Admission::new(listener), now);
-        Self { client, phase: Phase::Admit }
+        Self { client, phase: Phase::Admit, _descriptors: descriptors }
     }
 
     /// Goes as far as it can without waiting. `waker` makes something to wake it from the queue.

@@ -2,7 +2,6 @@
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use rustix::io::Errno;
@@ -10,7 +9,7 @@ use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_setpipe_size, pipe_with, splice
 
 use super::side::Side;
 use crate::clock::Time;
-use crate::proxy::descriptors::{self, Counted, FOR_A_PIPE};
+use crate::net::descriptors::{self, Held, Use};
 
 /// The most that an ordinary user gets by default.
 const FULL_SIZE: usize = 1 << 20;
@@ -18,10 +17,11 @@ const FULL_SIZE: usize = 1 << 20;
 const MIN_SIZE: usize = 1 << 18;
 /// A pipe is held between wake-ups only by a slow reader, so a worker needs few spares.
 const MAX_SPARE_PIPES: usize = 4;
-/// After the kernel refuses a pipe, copying goes on this long before it is asked again.
+/// After a pipe has been refused, copying goes on this long before another is asked for.
 const BACK_OFF: Duration = Duration::from_secs(1);
 
-static OPEN: AtomicUsize = AtomicUsize::new(0);
+/// A descriptor for each end.
+const FOR_A_PIPE: u64 = 2;
 
 /// Past `pipe-user-pages-soft`, all of a user's new pipes shrink, other programs' too. A quarter
 /// of it is left to them.
@@ -44,13 +44,12 @@ pub struct Pipe {
     write: OwnedFd,
     /// The bytes in it.
     held: usize,
-    _descriptors: Counted<FOR_A_PIPE>,
 }
 
 impl Pipe {
     pub fn from_parts([read, write]: [OwnedFd; 2], held: usize) -> Self {
-        OPEN.fetch_add(1, Relaxed);
-        Self { read, write, held, _descriptors: Counted::new() }
+        descriptors::add(Use::Pipes, FOR_A_PIPE);
+        Self { read, write, held }
     }
 
     pub fn ends(&self) -> [BorrowedFd<'_>; 2] {
@@ -89,7 +88,7 @@ impl Pipe {
 
 impl Drop for Pipe {
     fn drop(&mut self) {
-        OPEN.fetch_sub(1, Relaxed);
+        descriptors::remove(Use::Pipes, FOR_A_PIPE);
     }
 }
 
@@ -108,13 +107,14 @@ impl Pipes {
         if let Some(spare) = self.spare.pop() {
             return Some(spare);
         }
-        let has_room = OPEN.load(Relaxed) < *MAX_OPEN && descriptors::has_room_for(FOR_A_PIPE);
-        if now < self.refused_until || !has_room {
+        let open_pipes = descriptors::held(Use::Pipes) / FOR_A_PIPE;
+        if now < self.refused_until || open_pipes >= *MAX_OPEN as u64 {
             return None;
         }
         let pipe = open();
         if pipe.is_none() {
             self.refused_until = now + BACK_OFF;
+            descriptors::read_limit();
         }
         pipe
     }
@@ -139,6 +139,8 @@ impl Pipes {
 }
 
 fn open() -> Option<Pipe> {
+    // This keeps the room until the pipe has entered itself in the ledger.
+    let _room = Held::if_room(Use::Pipes, FOR_A_PIPE)?;
     let (read, write) = pipe_with(PipeFlags::NONBLOCK | PipeFlags::CLOEXEC).ok()?;
     for size in [FULL_SIZE, MIN_SIZE] {
         let given = fcntl_setpipe_size(&write, size);

@@ -12,7 +12,6 @@ use tracing::error;
 use super::{Flow, Sessions};
 use crate::log::REPEATS;
 use crate::net::sys::datagram::{self, Batch, Local, Message};
-use crate::proxy::descriptors::Counted;
 use crate::proxy::drop_reason::DropReason;
 use crate::proxy::listener::Listener;
 
@@ -84,7 +83,6 @@ struct WatchedPort {
     /// Whether it has had a datagram since the kernel was last asked for its drops. If not, it
     /// cannot have dropped any.
     has_had_datagrams: bool,
-    _descriptor: Counted<1>,
 }
 
 #[derive(Default)]
@@ -138,8 +136,7 @@ impl Ports {
             {
                 error!(target: REPEATS, address = %port.address, %error, "cannot watch a socket");
             }
-            let reading =
-                WatchedPort { port, has_had_datagrams: true, _descriptor: Counted::new() };
+            let reading = WatchedPort { port, has_had_datagrams: true };
             self.by_token.insert(token, reading);
         }
         for WatchedPort { port, .. } in gone.values() {

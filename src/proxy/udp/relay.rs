@@ -24,9 +24,9 @@ use super::{Flow, Port, Session, Sessions, source_ports};
 use crate::clock::Time;
 use crate::config::Rate;
 use crate::log::REPEATS;
+use crate::net::descriptors;
 use crate::net::sys::datagram::{self, BATCH, Batch};
 use crate::pool::Meter;
-use crate::proxy::descriptors;
 use crate::proxy::drop_reason::DropReason;
 use crate::proxy::listener::Listener;
 

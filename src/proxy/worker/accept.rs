@@ -13,8 +13,10 @@ use tracing::warn;
 use super::{INBOX, Worker};
 use crate::clock::Time;
 use crate::log::REPEATS;
-use crate::proxy::descriptors::{self, Counted, FOR_A_CONNECTION};
+use crate::net::descriptors::{self, FOR_A_CONNECTION, Use};
+use crate::proxy::descriptors::CountedConnection;
 use crate::proxy::listener::{Backlog, Listener};
+use crate::proxy::pauses::Pause;
 use crate::proxy::tcp::connection::Connection;
 use crate::proxy::tcp::side::{Family, Side};
 
@@ -36,19 +38,17 @@ pub struct Listening {
 pub struct ListeningSet {
     /// By token, which is the descriptor's number.
     open: BTreeMap<u64, Listening>,
-    /// Counts a descriptor for each open socket.
-    counted: Vec<Counted<1>>,
     /// An `accept` that finds nobody is costly, so one is tried for each event at first, and more
     /// only while clients are there turn after turn.
     batch: u32,
     /// While this is set, no socket is watched.
     pub reopen_at: Time,
+    pause: Option<Pause>,
 }
 
 impl Default for ListeningSet {
     fn default() -> Self {
-        descriptors::read_limit();
-        Self { open: BTreeMap::new(), counted: Vec::new(), batch: 1, reopen_at: Time::NEVER }
+        Self { open: BTreeMap::new(), batch: 1, reopen_at: Time::NEVER, pause: None }
     }
 }
 
@@ -57,11 +57,17 @@ impl ListeningSet {
         warn!(target: REPEATS, reason = crate::text::reason(error), "cannot accept; pausing");
         self.open.values().for_each(|listening| listening.unwatch(poller));
         self.reopen_at = now + PAUSE;
+        self.pause.get_or_insert_with(Pause::begin);
     }
 
     pub fn reopen(&mut self, poller: BorrowedFd, now: Time) {
-        self.reopen_at = Time::NEVER;
         descriptors::read_limit();
+        if !descriptors::has_room_for(Use::Connections, FOR_A_CONNECTION) {
+            self.reopen_at = now + PAUSE;
+            return;
+        }
+        self.reopen_at = Time::NEVER;
+        self.pause = None;
         if let Err(error) = self.open.values().try_for_each(|listening| listening.watch(poller)) {
             self.pause(poller, &error, now);
         }
@@ -69,11 +75,10 @@ impl ListeningSet {
 }
 
 impl Listening {
-    fn accept(&self) -> io::Result<(Socket, SockAddr)> {
-        if !descriptors::has_room_for(FOR_A_CONNECTION) {
-            return Err(io::Error::from_raw_os_error(libc::EMFILE));
-        }
-        self.socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)
+    fn accept(&self) -> io::Result<(Socket, SockAddr, CountedConnection)> {
+        let counted = CountedConnection::if_room().ok_or(rustix::io::Errno::MFILE)?;
+        let (socket, peer) = self.socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)?;
+        Ok((socket, peer, counted))
     }
 
     fn token(&self) -> u64 {
@@ -115,15 +120,16 @@ impl Worker {
     fn admit(&mut self, listening: &Listening, max_count: u32) -> bool {
         for _ in 0..max_count {
             match listening.accept() {
-                Ok((socket, peer)) => {
+                Ok((socket, peer, counted)) => {
                     // A client on a dual-stack socket is the same client as on an IPv4 one.
                     let address =
                         peer.as_socket().map(|at| (at.ip().to_canonical(), at.port()).into());
                     let family = if address.is_some() { Family::Tcp } else { Family::Unix };
                     let client = Side::new(socket, family);
                     let listener = listening.listener.clone();
+                    let now = self.scratch.now;
                     let slot =
-                        self.insert(Connection::new(client, address, listener, self.scratch.now));
+                        self.insert(Connection::new(client, counted, address, listener, now));
                     self.serve(slot);
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
@@ -147,7 +153,6 @@ impl Worker {
             }
             self.listening.open.insert(listening.token(), listening);
         }
-        self.listening.counted.resize_with(self.listening.open.len(), Counted::new);
         if self.listening.reopen_at == Time::NEVER
             && let Err(error) =
                 added.iter().try_for_each(|listening| listening.watch(self.poller.as_fd()))

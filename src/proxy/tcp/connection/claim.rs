@@ -8,8 +8,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Connection;
+use crate::net::descriptors::Promised;
 use crate::pool::{Lease, Pool, SavedHold};
-use crate::proxy::descriptors::{Counted, FOR_A_CONNECTION};
 use crate::proxy::listener::{Admission, Listener};
 
 #[derive(Serialize, Deserialize)]
@@ -26,7 +26,7 @@ pub struct SavedClaim {
 pub struct Claim {
     pub(super) admission: Admission,
     pub(super) lease: Option<Lease>,
-    _descriptors: Counted<FOR_A_CONNECTION>,
+    _descriptors: Promised,
 }
 
 impl Connection {
@@ -45,7 +45,7 @@ impl SavedClaim {
         Claim {
             admission: Admission::restore(listener.clone(), self.client),
             lease: pool.zip(self.lease).map(|(pool, lease)| pool.restore_hold(lease)),
-            _descriptors: Counted::new(),
+            _descriptors: Promised::new(),
         }
     }
 }

@@ -20,6 +20,7 @@ use crate::config::Keepalive;
 use crate::pool::{Lease, Restored, SavedClient, SavedLease};
 use crate::preread::proxy_header::Fields;
 use crate::proxy::close::Party;
+use crate::proxy::descriptors::CountedConnection;
 use crate::proxy::listener::{Admission, Listener};
 use crate::proxy::saved::SavedKey;
 use crate::proxy::search::Search;
@@ -308,7 +309,7 @@ impl SavedConnection {
                 })
             }
         };
-        Some(Connection { client, phase })
+        Some(Connection { client, phase, _descriptors: CountedConnection::new() })
     }
 }
 

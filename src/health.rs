@@ -32,6 +32,7 @@ const FIRST_CHECK_SPACING: Duration = Duration::from_micros(100);
 pub async fn watch(pool: Arc<Pool>) {
     let mut changes = pool.changes();
     let mut checks = Tasks::default();
+    let lanes = schedule::Lanes::new();
     let mut applied = pool.settings().clone();
     loop {
         let settings = pool.settings().clone();
@@ -42,7 +43,7 @@ pub async fn watch(pool: Arc<Pool>) {
         let mut delay = Duration::ZERO;
         checks.keep(backends.into_iter().map(ByIdentity), |backend| {
             delay += FIRST_CHECK_SPACING;
-            schedule::repeat(pool.clone(), backend.0.clone(), delay)
+            schedule::repeat(pool.clone(), backend.0.clone(), lanes.clone(), delay)
         });
 
         applied = settings;

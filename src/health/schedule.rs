@@ -12,6 +12,7 @@ use super::probe::{Entry, Outcome, Probe};
 use crate::clock::Time;
 use crate::config::Protocol;
 use crate::log::REPEATS;
+use crate::net::descriptors::{Lane, Use};
 use crate::net::dial::{self, Blame};
 use crate::placement::fraction;
 use crate::pool::{Backend, Pool};
@@ -20,14 +21,31 @@ use crate::text::reason;
 /// The longest that a slow backend may hold up its next check, to finish an answer.
 const MAX_GRACE: Duration = Duration::from_millis(500);
 
+/// Where a pool's checks wait for their descriptors. Backends whose last check timed out have a
+/// lane of their own, so that they do not delay the checks of those that answer.
+#[derive(Clone)]
+pub struct Lanes {
+    prompt: Arc<Lane>,
+    slow: Arc<Lane>,
+}
+
+impl Lanes {
+    pub fn new() -> Self {
+        Self { prompt: Lane::new(Use::Checks), slow: Lane::new(Use::Checks) }
+    }
+}
+
 /// Checks `backend` after `delay`, and then at every interval.
-pub async fn repeat(pool: Arc<Pool>, backend: Arc<Backend>, delay: Duration) {
+pub async fn repeat(pool: Arc<Pool>, backend: Arc<Backend>, lanes: Lanes, delay: Duration) {
     sleep(delay).await;
     // The second check comes at a moment of the backend's own, which spreads all later ones.
     let first_stretch = 0.5 + fraction(backend.address.to_string().as_bytes(), &backend.entry);
     let mut memory = mysql::Memory::default();
     let mut has_warned = false;
+    let mut lane = &lanes.prompt;
     for turn in 0.. {
+        // The time-out begins after this wait, which is not the backend's doing.
+        let descriptor = Box::pin(lane.take()).await;
         let started = Instant::now();
         let dialed_at = Time::now();
         let settings = pool.settings().clone();
@@ -63,6 +81,8 @@ pub async fn repeat(pool: Arc<Pool>, backend: Arc<Backend>, delay: Duration) {
             let grace = started.elapsed().min(MAX_GRACE);
             connection.close(next.max(Instant::now() + grace)).await;
         }
+        drop(descriptor);
+        lane = if Instant::now() < deadline { &lanes.prompt } else { &lanes.slow };
         sleep_until(next).await;
     }
 }

@@ -1,7 +1,9 @@
 //! Asking DNS servers for the records of one full name.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -9,11 +11,13 @@ use futures_util::stream::FuturesUnordered;
 use hickory_proto::op::{Header, Message, MessageType, Query, ResponseCode};
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 use hickory_proto::serialize::binary::BinDecodable;
+use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::{sleep, timeout};
 
 use super::Failure;
+use crate::net::descriptors::{Lane, Use};
 use crate::text::reason;
 
 /// Servers should send 512 bytes at most, but some send more.
@@ -128,6 +132,7 @@ impl Servers {
         request.add_query(Query::query(name.clone(), kind));
         let words = |what: &str| format!("DNS server {server} {what} {}", plain(name));
 
+        let _descriptor = lane_to(server).take().await;
         let response = match timeout(self.timeout, self.exchange(server, &request)).await {
             Ok(Ok(response)) => response,
             Ok(Err(error)) => {
@@ -154,6 +159,18 @@ impl Servers {
         }
         over_tcp(server, request).await
     }
+}
+
+/// Each server's queries wait for their descriptors apart, so that a silent one delays no other.
+fn lane_to(server: SocketAddr) -> Arc<Lane> {
+    static LANES: Mutex<BTreeMap<SocketAddr, Weak<Lane>>> = Mutex::new(BTreeMap::new());
+    let mut lanes = LANES.lock();
+    lanes.get(&server).and_then(Weak::upgrade).unwrap_or_else(|| {
+        let lane = Lane::new(Use::Dns);
+        lanes.retain(|_, lane| lane.strong_count() > 0);
+        lanes.insert(server, Arc::downgrade(&lane));
+        lane
+    })
 }
 
 /// `None` if the answer does not fit. Each query has a port of its own, as a guard against forgery.

@@ -63,6 +63,12 @@ groups:
         annotations:
           summary: "Listener {{ $labels.listener }} refuses {{ $value | humanizePercentage }} of its clients"
 
+      - alert: RingwayAcceptsPaused
+        expr: ringway_accepts_paused == 1 or increase(ringway_accept_pauses_total[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} leaves clients waiting for lack of file descriptors"
+
       - alert: RingwayClientsQueued
         expr: ringway_pool_queue_length > 0
         for: 10m

@@ -93,6 +93,13 @@ const PROCESS: &[Metric<Status>] = &[
     counter("log_lines_dropped_total", "Log lines that could not be written.", |s| {
         by("log", [("main", s.log_lines_dropped.main), ("access", s.log_lines_dropped.access)])
     }),
+    gauge("descriptors_limit", "The limit on open file descriptors.", |s| one(s.descriptors.limit)),
+    gauge("descriptors_used", "File descriptors, by what they are used for.", |s| {
+        by("use", s.descriptors.used.iter().map(|(purpose, count)| (word(purpose), *count)))
+    }),
+    gauge("room_for_connections", "How many more clients the descriptors allow.", |s| one(s.descriptors.room_for_connections)),
+    gauge("accepts_paused", "Whether new clients are left waiting for descriptors.", |s| one(s.pauses.accepts_paused)),
+    counter("accept_pauses_total", "Times that a worker has paused its accepts.", |s| one(s.pauses.accept_pauses)),
     gauge("certificate_expiry_timestamp_seconds", "When what a TLS file holds expires.", |s| {
         by("file", s.certificates.iter().map(|(file, end)| (file, (*end).try_into().unwrap_or(0))))
     }),

@@ -9,8 +9,9 @@ use serde::Serialize;
 use super::{History, Running};
 use crate::config::Protocol;
 use crate::log::{self, Dropped, Event};
+use crate::net::descriptors::{self, DescriptorsView};
 use crate::pool::{BackendView, PoolView};
-use crate::proxy::ListenerView;
+use crate::proxy::{ListenerView, PausesView};
 use crate::store::StoreView;
 use crate::text::{count, row, table, word};
 
@@ -24,6 +25,9 @@ pub struct Status {
     #[serde(flatten)]
     pub history: History,
     pub log_lines_dropped: Dropped,
+    pub descriptors: DescriptorsView,
+    #[serde(flatten)]
+    pub pauses: PausesView,
     pub store: Option<StoreView>,
     pub listeners: BTreeMap<Arc<str>, ListenerView>,
     pub pools: BTreeMap<Arc<str>, PoolView>,
@@ -48,6 +52,8 @@ impl Status {
             stopping: running.is_stopping,
             history: running.history.clone(),
             log_lines_dropped: log::dropped(),
+            descriptors: descriptors::view(),
+            pauses: PausesView::now(),
             store: running.store.as_ref().map(|store| store.view()),
             listeners: listeners.collect(),
             pools: running.pools.all().map(|(name, pool, _)| (name.clone(), pool.view())).collect(),
@@ -66,6 +72,10 @@ impl fmt::Display for Status {
         let stopping = if self.stopping { ", stopping" } else { "" };
         writeln!(f, "ringway {version}, pid {pid}, {workers}{stopping}")?;
         writeln!(f, "generation {generation} of {file}")?;
+        write_descriptors(f, &self.descriptors)?;
+        if self.pauses.accepts_paused {
+            writeln!(f, "ACCEPTS ARE PAUSED: new clients wait until file descriptors are free")?;
+        }
         if let Some(error) = &history.last_reload.error {
             writeln!(f, "THE LAST RELOAD WAS REJECTED: {error}")?;
         }
@@ -84,6 +94,12 @@ impl fmt::Display for Status {
         self.listeners.iter().try_for_each(|(name, listener)| write_drops(f, name, listener))?;
         self.pools.iter().try_for_each(|(name, pool)| write_pool(f, name, pool))
     }
+}
+
+fn write_descriptors(f: &mut fmt::Formatter<'_>, view: &DescriptorsView) -> fmt::Result {
+    let used: u64 = view.used.values().sum();
+    let room = count(view.room_for_connections as usize, "more connection");
+    writeln!(f, "{used} of {} file descriptors in use, with room for {room}", view.limit)
 }
 
 /// Under the table, as few listeners have any.

@@ -10,6 +10,7 @@ mod admin;
 mod analysis;
 mod check;
 mod demo;
+mod descriptors;
 mod dns;
 mod docs;
 mod health;

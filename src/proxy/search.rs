@@ -2,7 +2,7 @@
 //!
 //! The caller asks [`Search::acquire`] for a lease and dials its backend. It then reports either
 //! [`Search::succeed`] or [`Search::fail`], and after a failure it asks again. The two protocols
-//! differ only in what counts as an answer, which [`Evidence`] states.
+//! differ only in what counts as an answer, which the pool's [`Evidence`] states.
 
 use std::io;
 use std::sync::Arc;

@@ -1,5 +1,6 @@
 //! Datagrams. A session is a client's address and port at one of ours, with a lease like a
 //! connection's and a socket of its own towards its backend.
+//! With `udp.replies` a client's socket can have several at once, each in a lane of its `flow`.
 //!
 //! A worker's `relay` reads its listening sockets, the `ports`, and finds each datagram's `session`
 //! in its own `table`. The kernel keeps a client at one socket only until sockets come or go. So

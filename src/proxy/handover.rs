@@ -6,7 +6,8 @@ use super::Workers;
 use super::tcp::connection::Connection;
 use super::worker::{ClaimChange, ClaimId, Command, ConnectionBatch, MovingConnection};
 
-/// Connections given to a worker in one command. The first of them are served while it takes in more.
+/// Connections given to a worker in one command. The first of them are served while it takes in
+/// more.
 const ADOPTED_AT_ONCE: usize = 256;
 
 impl Workers {

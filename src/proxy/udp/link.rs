@@ -182,8 +182,8 @@ impl Link {
         Ok(has_changed)
     }
 
-    /// With `keep_port` the client chooses the port. Silence at another than the backend's own is not
-    /// held against the backend, or one client at a firewalled port could get it ejected.
+    /// With `keep_port` the client chooses the port. Silence at another than the backend's own is
+    /// not held against the backend, or one client at a firewalled port could get it ejected.
     pub fn is_at_own_port(&self) -> bool {
         self.lease.backend().address.inet().is_some_and(|own| own.port() == self.state.port)
     }

@@ -130,6 +130,29 @@ fn a_key_stays_on_a_backup_while_it_is_connected_there_through_any_instance() {
 }
 
 #[test]
+fn a_key_leaves_a_backup_however_the_reports_of_its_last_departures_cross() {
+    for seed in 0..300 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut cluster = Cluster::new("a b/backup=true", "sticky: 10m");
+        let mut members = vec![(0, cluster.connect_away(0, "key", "a"))];
+        cluster.run(4.0);
+        (0..3).for_each(|at| cluster.set_delay(at, rng.u32(..4)));
+        while !members.is_empty() {
+            if rng.u8(..5) < 2 {
+                let at = rng.usize(..3);
+                members.push((at, cluster.connect(at, "key")));
+            } else {
+                let (at, lease) = members.swap_remove(rng.usize(..members.len()));
+                cluster.release(at, lease);
+            }
+            cluster.run(0.1 * f64::from(rng.u8(..4)));
+        }
+        cluster.run(12.0);
+        assert_eq!(cluster.routes("key"), ["a"; 3], "seed {seed}");
+    }
+}
+
+#[test]
 fn an_instance_that_lacks_a_backend_takes_no_connected_key_from_it() {
     let mut cluster = Cluster::new("a b", "sticky: 1m");
     let key = cluster.key_of("b");

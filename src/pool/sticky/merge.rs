@@ -83,24 +83,29 @@ impl Sticky {
         };
         ours.assign_version(clock, now);
         let agree = ours.label == theirs.label;
+        // A new version without a lease reports that some instance's last connection has left a
+        // backup. It must not inherit the lease that it ends, or the key would stay there.
+        let is_on_backup =
+            backends.named(&ours.label).is_some_and(|it| backends[it].tier == Tier::Backup);
+        let is_departure = |route: &Route| is_on_backup && !self.was_leased(route);
+        let is_held = self.is_connected_to(key, &ours.label, backends);
         match theirs.stamp.version().cmp(&ours.stamp.version()) {
             Ordering::Less => {
-                let touched = if agree { theirs.touched.max(ours.touched) } else { ours.touched };
+                let inherits = agree && !is_departure(&ours);
+                let touched =
+                    if inherits { theirs.touched.max(ours.touched) } else { ours.touched };
                 self.put_and_send(key, Route { touched, ..ours });
             }
             Ordering::Equal if agree => self.accept(key, theirs, ours.touched),
-            // A new version for the same backend reports that some instance's last connection has
-            // left a backup. If there is one here, the lease is taken again.
-            Ordering::Greater if agree => {
-                let is_held = self.is_connected_to(key, &ours.label, backends);
-                let is_on_backup =
-                    backends.named(&ours.label).is_some_and(|it| backends[it].tier == Tier::Backup);
-                if is_on_backup && !is_held && !self.was_leased(&theirs) {
-                    self.with_objections(|objections| objections.open(key, &ours.label));
-                }
-                let used_at = if is_held { now + self.lease() / 2 } else { ours.touched.min(now) };
-                self.accept(key, theirs, used_at);
+            // This is the objection to a departure: the lease is taken again.
+            Ordering::Greater if agree && is_held => {
+                self.accept(key, theirs, now + self.lease() / 2)
             }
+            Ordering::Greater if agree && is_departure(&theirs) => {
+                self.with_objections(|objections| objections.open(key, &ours.label));
+                self.table.put(key, theirs);
+            }
+            Ordering::Greater if agree => self.accept(key, theirs, ours.touched.min(now)),
             // Of two with the same version, the store has kept the first.
             _ => self.contest(key, ours, theirs, clock, backends, now),
         }

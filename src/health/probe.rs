@@ -117,10 +117,10 @@ impl Probe<'_> {
 
     async fn run_over_udp(&self, target: &Endpoint) -> io::Result<()> {
         let address = target.inet().ok_or(io::ErrorKind::Unsupported)?;
-        let source = self.pool.source_for(address.ip(), self.turn);
         let has_header = *self.pool.send_proxy == Some(Version::V2) && self.is_on_own_port();
         let header = if has_header { proxy_header::encode(Version::V2, None) } else { Vec::new() };
-        let exchange = udp::Exchange::open(address, source, header, self.deadline)?;
+        let open = |source| udp::Exchange::open(address, source, header.clone(), self.deadline);
+        let exchange = dial::from_any_source(self.pool, Some(address), self.turn, open)?;
         let result = exchange.check(&self.rule.steps()).await;
         result.map_err(|failure| failure.explain(&Secrets::of(self.rule)))
     }
@@ -143,19 +143,22 @@ impl Probe<'_> {
 
     /// `None` if the check has passed with no connection.
     async fn connect(&self, target: &Endpoint) -> io::Result<Option<Connection>> {
-        let source = target.tcp().and_then(|address| self.pool.source_for(address.ip(), self.turn));
-        let socket = dial::socket(target, source)?;
+        let open = |source| {
+            let socket = dial::socket(target, source)?;
+            dial::connect(&socket, target).map(|()| socket)
+        };
         // A unix socket with a full backlog has somebody listening. If that is not all that the
         // check asks, it has until its time-out to make room.
-        while let Err(error) = dial::connect(&socket, target) {
-            if error.kind() != io::ErrorKind::WouldBlock {
-                return Err(error);
+        let socket = loop {
+            match dial::from_any_source(self.pool, target.tcp(), self.turn, open) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                result => break result?,
             }
             if !self.rule.awaits_answer() {
                 return Ok(None);
             }
             before(self.deadline, sleep(dial::BUSY_PAUSE)).await?;
-        }
+        };
         Connection::establish(socket, self.deadline).await.map(Some)
     }
 

@@ -7,13 +7,40 @@ use std::time::Duration;
 use socket2::{Domain, Socket, Type};
 
 use super::sys;
-use crate::config::{Endpoint, SourceAddress};
+use crate::config::{self, Endpoint, SourceAddress};
 
 /// Between tries on a backend that is only busy.
 pub const BUSY_PAUSE: Duration = Duration::from_millis(20);
 
 /// Where the range that Linux takes source ports from begins, by default.
 const FIRST_SOURCE_PORT: u16 = 32_768;
+
+/// Calls `open` with the pool's `source` address for this `turn`, and with the others in order for
+/// as long as it finds no port free. `to` is `None` for a unix socket, which has no source.
+#[inline]
+pub fn from_any_source<T>(
+    pool: &config::Pool,
+    to: Option<SocketAddr>,
+    turn: usize,
+    open: impl Fn(Option<SourceAddress>) -> io::Result<T>,
+) -> io::Result<T> {
+    let source_at = |step: usize| pool.source_for(to?.ip(), turn + step);
+    let has_no_port = |error: &io::Error| blame(error) == Blame::NoPort;
+    let mut result = open(source_at(0));
+    for step in 1..pool.source.len() {
+        if !result.as_ref().is_err_and(has_no_port) {
+            break;
+        }
+        result = open(source_at(step));
+    }
+    result
+}
+
+/// A turn for [`from_any_source`] that spreads clients evenly, with no counter to share.
+#[inline]
+pub fn random_turn(pool: &config::Pool) -> usize {
+    if pool.source.len() > 1 { fastrand::usize(..usize::MAX / 2) } else { 0 }
+}
 
 /// A non-blocking socket that can reach `to`, bound to `source` if there is one.
 pub fn socket(to: &Endpoint, source: Option<SourceAddress>) -> io::Result<Socket> {

@@ -100,8 +100,8 @@ pub fn dial(lease: &Lease, flow: &Flow) -> io::Result<Dialed> {
 }
 
 fn open_socket(address: SocketAddr, settings: &config::Pool) -> io::Result<Socket> {
-    let turn = if settings.source.len() > 1 { fastrand::usize(..) } else { 0 };
-    dial::udp(address, settings.source_for(address.ip(), turn))
+    let turn = dial::random_turn(settings);
+    dial::from_any_source(settings, Some(address), turn, |source| dial::udp(address, source))
 }
 
 /// Whether a send may have failed because the socket's own address is no longer this machine's.

@@ -10,7 +10,7 @@ use super::halves::{BackendHalf, ClientHalf, Origin};
 use super::handshake::{self, Exchange, HandshakeStep};
 use super::next::Next;
 use crate::clock::Time;
-use crate::config::{self, Endpoint, Protocol};
+use crate::config::{Endpoint, Protocol, SourceAddress};
 use crate::net::dial::{self, BUSY_PAUSE, Blame};
 use crate::pool::{Client, Evidence, Lease, Pool};
 use crate::preread::proxy_header;
@@ -174,7 +174,9 @@ impl Connector {
         let address = kept_address.as_ref().unwrap_or(&lease.backend().address);
         let give_up_at = self.search.dialed_at + settings.connect_timeout.0;
         let has_bytes = client.up.has_unsent() || settings.tls.is_some();
-        let opened = open_socket(address, &settings, has_bytes).and_then(|side| {
+        let open = |source| open_socket(address, source, has_bytes);
+        let turn = dial::random_turn(&settings);
+        let opened = dial::from_any_source(&settings, address.tcp(), turn, open).and_then(|side| {
             let proxy_header = &client.up.buffered()[..self.header_length];
             let hello = |tls| handshake::hello_to_backend(tls, &lease, &self.origin, proxy_header);
             Ok((side, settings.tls.as_ref().map(hello).transpose()?))
@@ -276,9 +278,11 @@ impl Connector {
 }
 
 /// Begins to connect. `has_bytes` says whether some are waiting to go out.
-fn open_socket(address: &Endpoint, settings: &config::Pool, has_bytes: bool) -> io::Result<Side> {
-    let turn = if settings.source.len() > 1 { fastrand::usize(..) } else { 0 };
-    let source = address.tcp().and_then(|address| settings.source_for(address.ip(), turn));
+fn open_socket(
+    address: &Endpoint,
+    source: Option<SourceAddress>,
+    has_bytes: bool,
+) -> io::Result<Side> {
     let family = if address.tcp().is_some() { Family::Tcp } else { Family::Unix };
     let mut side = Side::new(dial::socket(address, source)?, family);
     side.prepare()?;

@@ -83,3 +83,41 @@ fn a_floating_address_needs_free_bind_and_serves_once_it_has_come() {
         }
     });
 }
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_source_with_no_port_left_is_stepped_over_by_clients_sessions_and_checks() {
+    use crate::support::udp::{UdpBackend, UdpClient};
+    let host = Host::new();
+    host.inside(|| {
+        let ([a], front, site) = (backends(), free_address(), Site::new(""));
+        let _over_udp = UdpBackend::at("a", a.address());
+        let udp_clients: Vec<_> = (0..20).map(|_| UdpClient::new(front)).collect();
+        host.set("ip_local_port_range", "40000 40099");
+        let path = site.path("front.sock");
+        let file = |pool: &str| {
+            let udp = format!("listeners:\n  udp: {{listen: {front}, pool: app, protocol: udp}}\n");
+            one_pool(format!("unix:{}", path.display()), "", &[a.entry("")], pool)
+                .replace("listeners:\n", &udp)
+        };
+        let served = |_| {
+            let mut client = std::os::unix::net::UnixStream::connect(&path).unwrap();
+            assert_eq!(client.line(), "a");
+            client
+        };
+        let ringway = Ringway::start(&file("source: 127.0.8.1, health_check: off"));
+        let _tcp_ports: Vec<_> = (0..100).map(served).collect();
+        let _udp_ports: Vec<_> =
+            (40000..40100).map(|port| UdpSocket::bind(("127.0.8.1", port))).collect();
+
+        let sources = "source: [127.0.8.1, 127.0.8.2]";
+        ringway.reload(&file(&format!("{sources}, health_check: off")));
+        let _more: Vec<_> = (0..20).map(served).collect();
+        udp_clients.iter().for_each(|client| drop(client.ask("hello")));
+        assert_eq!(ringway.get("/listeners/udp/connect_failures"), 0);
+
+        // The first check has the first source's turn.
+        ringway.reload(&file(&format!("{sources}, health_check: {{interval: 1h}}")));
+        wait_for("the check", || a.accepted() == 121);
+    });
+}

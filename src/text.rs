@@ -128,11 +128,14 @@ pub fn row<const N: usize>(cells: [&str; N]) -> Vec<String> {
 }
 
 /// Rows as aligned columns; the first `left` columns are flush left, the others flush right.
+/// A very long cell sticks out of its column, so that it does not stretch every other row.
 pub fn table(rows: &[Vec<String>], left: usize) -> String {
+    const MAX_COLUMN_WIDTH: usize = 300;
     let columns = rows.iter().map(Vec::len).max().unwrap_or(0);
     let widest = |column: usize| {
         let cells = rows.iter().filter_map(|row| row.get(column));
-        cells.map(|cell| cell.chars().count()).max().unwrap_or(0)
+        let widths = cells.map(|cell| cell.chars().count());
+        widths.filter(|width| *width <= MAX_COLUMN_WIDTH).max().unwrap_or(0)
     };
     let widths: Vec<usize> = (0..columns).map(widest).collect();
     let line = |row: &Vec<String>| {

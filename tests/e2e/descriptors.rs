@@ -152,3 +152,15 @@ fn idle_clients_of_the_status_server_leave_room_for_clients_and_commands() {
     let _held: Vec<_> = (0..50).map(|_| hold(front, "key")).collect();
     ringway.run("reload").ok();
 }
+
+#[test]
+fn status_prints_a_listener_with_a_very_long_list_of_addresses() {
+    let ([a], front) = (backends(), free_address());
+    // Together they are longer than the 65,535 columns that Rust can pad to.
+    let names: Vec<_> = (0..700).map(|n| format!("unix:{}-{n:070}", AbstractName::new())).collect();
+    let long = format!("listeners:\n  long: {{listen: {names:?}, pool: app}}\n");
+    let ringway = Ringway::start(&with_aliases(front, 0, &a).replace("listeners:\n", &long));
+    let status = ringway.run("status").ok();
+    assert!(names.iter().all(|name| status.contains(name)));
+    assert_eq!(status.lines().filter(|line| line.len() > 1000).count(), 1);
+}

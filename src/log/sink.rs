@@ -1,8 +1,8 @@
 //! A bounded buffer of lines, and the thread that writes them out.
 
 use std::fs::File;
-use std::io::{self, Write};
-use std::sync::Arc;
+use std::io::{self, Seek, SeekFrom, Write};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -85,6 +85,8 @@ impl Sink {
 
 impl Shared {
     fn write_out(&self, name: &str) {
+        // The file that ends in a part of a line, which could not be taken back.
+        let mut torn = Weak::new();
         loop {
             let mut state = self.state.lock();
             self.filled.wait_while(&mut state, |state| state.lines.is_empty());
@@ -95,7 +97,7 @@ impl Shared {
 
             let mut rest = &batch[..];
             let result = match target {
-                Some(file) => self.write_all(&file, &mut rest),
+                Some(file) => self.write_lines(&file, &mut rest, &mut torn),
                 None => Ok(()),
             };
 
@@ -114,6 +116,27 @@ impl Shared {
             }
             std::thread::sleep(GATHER);
         }
+    }
+
+    /// Leaves only whole lines in the file, or at least starts the next one on a line of its own.
+    fn write_lines(
+        &self,
+        file: &Arc<File>,
+        rest: &mut &[u8],
+        torn: &mut Weak<File>,
+    ) -> io::Result<()> {
+        if torn.ptr_eq(&Arc::downgrade(file)) {
+            self.write_all(file, &mut &b"\n"[..])?;
+            *torn = Weak::new();
+        }
+        let lines = *rest;
+        let result = self.write_all(file, rest);
+        let written = &lines[..lines.len() - rest.len()];
+        let whole = memchr::memrchr(b'\n', written).map_or(0, |end| end + 1);
+        if whole < written.len() && take_back(file, (written.len() - whole) as u64).is_err() {
+            *torn = Arc::downgrade(file);
+        }
+        result
     }
 
     /// On an error, `rest` is what was not written.
@@ -138,6 +161,17 @@ impl Shared {
         }
         Ok(())
     }
+}
+
+/// Cuts the last `count` bytes that were written off the end of a regular file.
+fn take_back(mut file: &File, count: u64) -> io::Result<()> {
+    let end = file.stream_position()?;
+    // During an upgrade the other process may have written since, and its lines must stay.
+    let is_last_writer = file.metadata()?.len() == end;
+    let start = end.checked_sub(count).filter(|_| is_last_writer).ok_or(io::ErrorKind::Other)?;
+    file.set_len(start)?;
+    // A redirected standard stream need not be in append mode, and would leave a hole.
+    file.seek(SeekFrom::Start(start)).map(drop)
 }
 
 /// Two processes share a pipe during an upgrade, and it keeps only short writes in one piece.

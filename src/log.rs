@@ -10,8 +10,8 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::OpenOptionsExt;
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use anyhow::Context as _;
@@ -51,6 +51,9 @@ pub struct Event {
 
 /// Starts the writers, and sends `tracing` events and panics to the main log.
 pub fn start() {
+    // A write past `ulimit -f` raises this signal, which ends a process unless it is caught. Caught,
+    // it leaves a failed write like any other.
+    signal_hook::flag::register(libc::SIGXFSZ, Arc::default()).ok();
     LazyLock::force(&MAIN);
     LazyLock::force(&ACCESS);
     let subscriber = tracing_subscriber::registry().with(layer::Writer::new());
@@ -64,6 +67,7 @@ pub fn start() {
 pub fn open_access(settings: &config::Log) -> io::Result<Option<File>> {
     let open = |target: &AccessLog| match target {
         AccessLog::Stdout => duplicate(io::stdout()),
+        AccessLog::Stderr => duplicate(io::stderr()),
         AccessLog::File(path) => {
             // A named pipe without a reader fails, instead of waiting for one.
             let mut options = File::options();

@@ -126,10 +126,11 @@ impl Literal {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum AccessLog {
     Stdout,
+    Stderr,
     File(PathBuf),
 }
 
-scalar!(AccessLog, {"type": "string", "examples": ["stdout", "/var/log/ringway/access.log"]});
+scalar!(AccessLog, {"type": "string", "examples": ["stdout", "stderr", "/var/log/ringway/access.log"]});
 
 impl FromStr for AccessLog {
     type Err = String;
@@ -137,7 +138,16 @@ impl FromStr for AccessLog {
     fn from_str(text: &str) -> Result<Self, String> {
         match text.trim().to_lowercase().as_str() {
             "stdout" => Ok(Self::Stdout),
-            "" | "on" | "true" | "yes" => Err("expected `stdout`, a path or `off`".into()),
+            "stderr" => Ok(Self::Stderr),
+            "" | "on" | "true" | "yes" => {
+                Err("expected `stdout`, `stderr`, a path or `off`".into())
+            }
+            // People write these for other programs, and do not mean a file of that name.
+            word if word == "syslog" || word.starts_with("syslog:") => Err(
+                "ringway does not speak syslog; use `stdout`, which systemd sends to the journal, \
+                 or a path that the syslog daemon reads"
+                    .into(),
+            ),
             _ => Ok(Self::File(text.into())),
         }
     }

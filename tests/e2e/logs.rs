@@ -157,3 +157,47 @@ fn a_reload_logs_what_it_changed() {
     ringway.process().signal(Signal::HUP);
     ringway.wait_for_log("listener app: changed idle_timeout; pool app: added b removed a");
 }
+
+#[test]
+fn the_access_log_can_go_to_standard_error_but_not_to_syslog() {
+    let [a] = backends();
+    let (ringway, front) = logging("access: stderr", "", &[a.entry("")], "");
+    assert_eq!(ask(front, "key"), "a");
+    ringway.wait_for_log("listener=app client=");
+    assert!(!ringway.path("stderr").exists());
+
+    for target in ["syslog", "syslog:server=127.0.0.1:514"] {
+        let yaml = ringway.read("balancer.yaml").replace("stderr", &format!("'{target}'"));
+        assert!(Site::new(yaml).run("check").failed().contains("use `stdout`"));
+    }
+}
+
+#[test]
+fn a_log_that_cannot_grow_loses_whole_lines_and_goes_on_when_it_can() {
+    use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
+    let [a] = backends();
+    // The first is opened to append, and the second is not.
+    for target in ["access.log", "stdout"] {
+        let (ringway, front) =
+            logging(&format!("format: json, access: {target}"), "", &[a.entry("")], "");
+        let (process, maximum) = (ringway.process(), getrlimit(Resource::Fsize).maximum);
+        let limit_size = |current| {
+            prlimit(Some(process.id()), Resource::Fsize, Rlimit { current, maximum }).unwrap()
+        };
+        let dropped = || ringway.get("/log_lines_dropped/access").as_u64().unwrap() as usize;
+        let written = || ringway.read(target).matches('\n').count();
+        let mut held = hold(front, "key").1;
+
+        limit_size(Some(5000));
+        assert!((0..50).all(|_| ask(front, "key") == "a"));
+        wait_for("each line to be written or dropped", || dropped() + written() == 50);
+        assert!(dropped() > 0 && ringway.read(target).ends_with('\n'));
+        held.assert_echoes();
+
+        limit_size(maximum);
+        drop(held);
+        for line in access_lines(&ringway, target, 51 - dropped()) {
+            serde_json::from_str::<Value>(&line).expect(&line);
+        }
+    }
+}

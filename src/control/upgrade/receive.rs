@@ -162,7 +162,8 @@ impl Receiver {
             Offer::Traffic(carried) => self.count(carried)?,
             Offer::Batch(batch) => {
                 descriptors::read_limit();
-                let count = frame.fds.len() as u64;
+                // The first is the token, which the upgrade's own share covers.
+                let count = frame.fds.len().saturating_sub(1) as u64;
                 if frame.is_whole && descriptors::has_room_for_handed_over(count) {
                     self.adopt(batch, frame.fds)?;
                 }

@@ -4,6 +4,8 @@ mod seeded;
 
 use std::net::{SocketAddr, TcpStream};
 
+use serde_json::Value;
+
 use crate::support::dns::{Dns, Fault};
 use crate::support::*;
 
@@ -35,6 +37,26 @@ fn number(ringway: &Ringway, pointer: &str) -> u64 {
     ringway.get(pointer).as_u64().unwrap()
 }
 
+/// Waits until the ledger and the kernel agree exactly.
+fn audit(ringway: &Ringway, limit: usize) {
+    let process = ringway.process();
+    let mut last = String::new();
+    let deadline = std::time::Instant::now() + PATIENCE;
+    while std::time::Instant::now() < deadline {
+        let used = ringway.get("/descriptors/used");
+        let sum: u64 = used.as_object().unwrap().values().filter_map(Value::as_u64).sum();
+        // The command that asked has been counted, and has gone since.
+        let entered = (sum - used["admin"].as_u64().unwrap()) as usize;
+        let open = process.descriptors().len();
+        assert!(open < limit, "every descriptor is taken: {used}");
+        if open == entered {
+            return;
+        }
+        last = format!("{open} descriptors are open, and the ledger has {entered}: {used}");
+    }
+    panic!("{last}");
+}
+
 #[test]
 fn a_socket_that_many_workers_share_is_counted_once() {
     let ([a], front) = (backends(), free_address());
@@ -58,19 +80,24 @@ fn a_reload_shares_sockets_when_each_worker_cannot_have_its_own() {
     assert_eq!(number(&ringway, "/descriptors/used/listeners"), before);
 }
 
+/// Offers 290 aliases under a limit of 300, and returns how many too many the refusal says that is.
+fn excess(ringway: &Ringway, front: SocketAddr, backend: &Backend) -> usize {
+    ringway.write(&with_aliases(front, 290, backend));
+    let sum = regex::Regex::new(r"takes (\d+) file descriptors, and the limit is 300").unwrap();
+    let said = ringway.run("reload").failed();
+    sum.captures(&said).expect(&said)[1].parse::<usize>().unwrap() - 300
+}
+
 #[test]
 fn a_file_that_cannot_fit_is_refused_with_the_sum_and_the_limit() {
     let ([a], front) = (backends(), free_address());
     let ringway = start_under(300, &with_aliases(front, 0, &a));
-    ringway.write(&with_aliases(front, 290, &a));
-    let sum = regex::Regex::new(r"takes (\d+) file descriptors, and the limit is 300").unwrap();
-    let said = ringway.run("reload").failed();
-    let needed: usize = sum.captures(&said).expect(&said)[1].parse().unwrap();
-    assert!(sum.is_match(&ringway.run("upgrade").failed()));
+    let excess = excess(&ringway, front, &a);
+    assert!(ringway.run("upgrade").failed().contains("and the limit is 300"));
     assert_eq!(ask(front, "key"), "a");
 
     // The sum is true: a file that is smaller by the difference is applied, and serves.
-    ringway.reload(&with_aliases(front, 290 - (needed - 300), &a));
+    ringway.reload(&with_aliases(front, 290 - excess, &a));
     assert_eq!(ask(front, "key"), "a");
     ringway.run("reload").ok();
 }
@@ -136,6 +163,7 @@ fn a_silent_dns_server_leaves_room_for_clients_and_for_other_servers() {
     let ringway = start_under(200, &file(a.entry("")));
     ringway.wait_for_log("waiting for file descriptors");
 
+    audit(&ringway, 200);
     let _held: Vec<_> = (0..40).map(|_| hold(front, "key")).collect();
     ringway.reload(&file(format!("a.test:{}", a.address().port())));
     ringway.wait_until("/pools/app/unresolved", serde_json::json!([]));
@@ -151,6 +179,30 @@ fn idle_clients_of_the_status_server_leave_room_for_clients_and_commands() {
     ringway.wait_for_log("waiting for file descriptors");
     let _held: Vec<_> = (0..50).map(|_| hold(front, "key")).collect();
     ringway.run("reload").ok();
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn the_store_keeps_its_descriptor_when_clients_have_taken_all_of_theirs() {
+    let ([a], front, redis) = (backends(), free_address(), Redis::start(""));
+    let store = redis.setting();
+    let ringway = start_under(200, &(with_aliases(front, 0, &a) + &store));
+    let room = number(&ringway, "/descriptors/room_for_connections");
+    let _held: Vec<_> = (0..room).map(|_| hold(front, "key")).collect();
+    ringway.upgrade();
+    ringway.wait_until("/store/state", "up");
+    ringway.wait_until("/descriptors/used/store", 1);
+    audit(&ringway, 200);
+}
+
+#[test]
+fn an_upgrade_ends_even_with_no_descriptor_to_spare() {
+    let ([a], front) = (backends(), free_address());
+    let ringway = start_under(300, &with_aliases(front, 0, &a));
+    let mut held: Vec<_> = (0..20).map(|_| hold(front, "key").1).collect();
+    ringway.reload(&with_aliases(front, 290 - excess(&ringway, front, &a), &a));
+    ringway.upgrade();
+    held.iter_mut().for_each(Talk::assert_echoes);
 }
 
 #[test]

@@ -2,12 +2,13 @@
 //!
 //! `LEDGER_SEEDS=100` runs more of them than the default.
 
-use std::net::SocketAddr;
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
 
 use fastrand::Rng;
-use serde_json::Value;
+use rustix::event::{PollFd, PollFlags, poll};
 
-use super::{aliases, many_at, number, start_under};
+use super::{aliases, audit, many_at, number, start_under};
 use crate::support::udp::{UdpBackend, UdpClient};
 use crate::support::*;
 
@@ -20,6 +21,7 @@ struct File {
     addresses: usize,
     hanging_checks: usize,
     has_access_log: bool,
+    is_watched: bool,
 }
 
 struct World {
@@ -36,12 +38,13 @@ impl World {
         let (near, far) = (self.backend.entry(""), many_at(self.hole.address, file.hanging_checks));
         let access = if file.has_access_log { "access.log" } else { "off" };
         format!(
-            "workers: {}\nstatus_listen: {page}\nlog: {{access: {access}}}\nlisteners:\n  \
+            "workers: {}\nwatch: {}\nstatus_listen: {page}\nlog: {{access: {access}}}\nlisteners:\n  \
              app: {{listen: {all:?}, pool: app}}\n  \
              udp: {{listen: {front}, pool: app, protocol: udp}}\npools:\n  \
              app: {{backends: [{near}], health_check: off}}\n  \
-             far: {{backends: [{far}], health_check: {{interval: 1h, timeout: 1h}}}}\n",
-            file.workers
+             far: {{backends: [{far}], algorithm: round_robin, \
+             health_check: {{interval: 1h, timeout: 1h}}}}\n",
+            file.workers, file.is_watched
         )
     }
 }
@@ -53,27 +56,38 @@ fn random_file(random: &mut Rng, limit: usize, workers: usize) -> File {
         addresses: random.usize(..most_addresses),
         hanging_checks: random.usize(1..limit),
         has_access_log: random.bool(),
+        is_watched: random.bool(),
     }
 }
 
-/// Waits until the ledger and the kernel agree exactly.
-fn audit(ringway: &Ringway, limit: usize) {
-    let process = ringway.process();
-    let mut last = String::new();
-    let deadline = std::time::Instant::now() + PATIENCE;
-    while std::time::Instant::now() < deadline {
-        let used = ringway.get("/descriptors/used");
-        let sum: u64 = used.as_object().unwrap().values().filter_map(Value::as_u64).sum();
-        // The command that asked has been counted, and has gone since.
-        let entered = (sum - used["admin"].as_u64().unwrap()) as usize;
-        let open = process.descriptors().len();
-        assert!(open < limit, "every descriptor is taken: {used}");
-        if open == entered {
-            return;
+/// Connects `count` clients, and keeps those that are let in. Any other must be waiting because
+/// there is no room, with `status` saying so.
+fn add_clients(ringway: &Ringway, front: SocketAddr, count: u64, clients: &mut Vec<TcpStream>) {
+    let is_greeted = |client: &TcpStream| {
+        poll(&mut [PollFd::new(client, PollFlags::IN)], Some(&Default::default())) == Ok(1)
+    };
+    let mut waiting: Vec<_> = (0..count).map(|_| connect(front)).collect();
+    wait_for("each client to be served, or accepts to pause", || {
+        for mut client in waiting.extract_if(.., |client| is_greeted(client)) {
+            assert_eq!(client.line(), "a");
+            clients.push(client);
         }
-        last = format!("{open} descriptors are open, and the ledger has {entered}: {used}");
-    }
-    panic!("{last}");
+        let status = ringway.status();
+        let is_full =
+            status["accepts_paused"] == true && status["descriptors"]["room_for_connections"] == 0;
+        (waiting.is_empty() || is_full) && status["listeners"]["app"]["active"] == clients.len()
+    });
+    waiting.into_iter().for_each(reset);
+}
+
+/// Echoes enough at once for ringway to turn to pipes.
+fn echo_bulk(mut client: &TcpStream) {
+    let mut bytes = vec![0; 1 << 20];
+    std::thread::scope(|scope| {
+        scope.spawn(move || client.write_all(&vec![7; 1 << 20]).unwrap());
+        client.read_exact(&mut bytes).unwrap();
+    });
+    assert!(bytes == [7; 1 << 20]);
 }
 
 fn run_seed(seed: u64) {
@@ -83,7 +97,8 @@ fn run_seed(seed: u64) {
     let _over_udp = UdpBackend::at("a", backend.address());
     let world =
         World { front: free_address(), page: free_address(), backend, hole: BlackHole::new() };
-    let mut file = File { workers, addresses: 0, hanging_checks: 1, has_access_log: false };
+    let mut file =
+        File { workers, addresses: 0, hanging_checks: 1, has_access_log: false, is_watched: false };
     let ringway = start_under(limit as u64, &world.yaml(&file));
     let mut clients = Vec::new();
     let mut udp_clients = Vec::new();
@@ -92,10 +107,11 @@ fn run_seed(seed: u64) {
         let step = random.u8(..8);
         println!("seed {seed}, limit {limit}, {} clients, {file:?}: step {step}", clients.len());
         match step {
-            0..=2 => {
+            0 => clients.iter().take(4).for_each(echo_bulk),
+            1 | 2 => {
                 let room = number(&ringway, "/descriptors/room_for_connections");
-                let count = if random.bool() { room } else { random.u64(..=room) };
-                clients.extend((0..count).map(|_| hold(world.front, "key").1));
+                let count = if random.bool() { room + 5 } else { random.u64(..=room) };
+                add_clients(&ringway, world.front, count, &mut clients);
             }
             3 => {
                 clients.truncate(random.usize(..=clients.len()));
@@ -129,5 +145,12 @@ fn run_seed(seed: u64) {
 #[test]
 fn the_ledger_agrees_with_the_kernel_whatever_happens() {
     let seeds = std::env::var("LEDGER_SEEDS").map_or(4, |count| count.parse().unwrap());
-    (0..seeds).for_each(run_seed);
+    // A run mostly waits, since each reload gives the hanging checks time to answer.
+    for some in (0..seeds).collect::<Vec<u64>>().chunks(4) {
+        std::thread::scope(|scope| {
+            for seed in some {
+                scope.spawn(|| run_seed(*seed));
+            }
+        });
+    }
 }

@@ -10,6 +10,8 @@ tests:
       - {series: ringway_last_reload_successful, values: 1x20}
       - {series: 'ringway_certificate_expiry_timestamp_seconds{file="a"}', values: 200000x20}
       - {series: ringway_store_up, values: 1x20}
+      - {series: ringway_accepts_paused, values: 0x20}
+      - {series: ringway_accept_pauses_total, values: 3x20}
       - {series: 'ringway_backend_state{pool="app",backend="a",state="up"}', values: 1x20}
       - {series: 'ringway_backend_state{pool="app",backend="off",state="down"}', values: 1x20}
       - {series: 'ringway_backend_check_failures_total{pool="app",backend="off"}', values: 0x20}
@@ -29,6 +31,7 @@ tests:
       - {series: ringway_last_reload_successful, values: 0x20}
       - {series: 'ringway_certificate_expiry_timestamp_seconds{file="a"}', values: 90000x20}
       - {series: ringway_store_up, values: 0x20}
+      - {series: ringway_accepts_paused, values: 1x20}
       - {series: 'ringway_log_lines_dropped_total{log="access"}', values: 0+1x20}
       - {series: 'ringway_pool_unresolved_names{pool="app"}', values: 1x20}
       - {series: 'ringway_pool_queue_length{pool="app"}', values: 3x20}
@@ -46,6 +49,7 @@ tests:
         eval_time: 20m
         exp_samples:
           - {labels: '{alertname="RingwayDown"}', value: 1}
+          - {labels: '{alertname="RingwayAcceptsPaused"}', value: 1}
           - {labels: '{alertname="RingwayRestarted"}', value: 1}
           - {labels: '{alertname="RingwayReloadRejected"}', value: 1}
           - {labels: '{alertname="RingwayPoolDown"}', value: 1}

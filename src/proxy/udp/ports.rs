@@ -127,7 +127,8 @@ impl Ports {
             let token = port.token();
             let is_new = gone.remove(&token).is_none();
             if is_new && port.address.is_ipv6() && port.address.ip().is_unspecified() {
-                // Without this, IPv6 refuses to reply from an address that is local only by a route.
+                // Without this, IPv6 refuses to reply from an address that is local only by a
+                // route.
                 port.socket.set_freebind_v6(true).ok();
             }
             if is_new

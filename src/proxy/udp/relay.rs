@@ -298,8 +298,8 @@ impl SessionRunner {
         }
     }
 
-    /// Returns the slot of the session that takes a client's next datagram. That is a new one if the
-    /// session in `slot` has waited too long for replies; the old one goes on waiting for them.
+    /// Returns the slot of the session that takes a client's next datagram. That is a new one if
+    /// the session in `slot` has waited too long for replies; the old one goes on waiting for them.
     #[inline]
     fn renew(
         &self,

@@ -3,6 +3,8 @@
 //! The verifier itself is asked, with a made-up certificate from each authority. So a warning cannot
 //! disagree with what a handshake would do.
 
+use std::collections::HashSet;
+
 use aws_lc_sys as sys;
 use x509_parser::prelude::X509Certificate;
 
@@ -29,12 +31,16 @@ pub(super) fn lockouts(roots: &Roots, rules: Rules) -> Vec<String> {
         let label = certificate::label(listed.der());
         if is_meant_as_authority(listed, &parsed) {
             let reason = why_nobody_passes(listed, &parsed, roots, rules)?;
-            return Some(format!("the authority {label} lets nobody in: it {reason}"));
+            let but_itself = if seems_a_device(listed, roots) { " but itself" } else { "" };
+            return Some(format!("the authority {label} lets nobody in{but_itself}: it {reason}"));
         }
         let refusal = roots.chain(listed, &[], rules).err()?;
         Some(format!("{label} is listed but not let in: it {}", refusal.told_of(0)))
     };
-    roots.listed().iter().take(MAX_AUDITED).filter_map(sentence).collect()
+    let unreadable = roots.unreadable.iter();
+    let unreadable =
+        unreadable.map(|label| format!("the certificate {label} is damaged, and lets nobody in"));
+    unreadable.chain(roots.listed().iter().take(MAX_AUDITED).filter_map(sentence)).collect()
 }
 
 fn why_nobody_passes(
@@ -73,25 +79,28 @@ fn has_marks_of_leaf(parsed: &X509Certificate) -> bool {
 }
 
 /// The labels of listed certificates that seem to be devices' own, and yet can sign for others.
-///
-/// `openssl req -x509` writes the same for a device as for a homemade root: CA:TRUE, and no key
-/// usage. So one is taken for a root if its name says so, or if it has signed another in the file.
 pub(super) fn devices_that_can_sign(roots: &Roots) -> impl Iterator<Item = String> {
     let issued = roots.listed().iter().filter(|it| !it.is_self_issued());
-    let issuers: std::collections::HashSet<_> = issued.map(Certificate::issuer).collect();
-    let seems_a_device = move |listed: &&Certificate| {
-        let Ok(parsed) = certificate::parse(listed.der()) else { return false };
-        let subject = parsed.subject().to_string().to_lowercase();
-        let is_called_authority = subject
-            .split(|c: char| !c.is_alphabetic())
-            .any(|word| word == "ca" || ["root", "authority"].iter().any(|it| word.contains(it)));
-        listed.is_self_issued()
-            && listed.is_authority()
-            && parsed.key_usage().is_ok_and(|usage| usage.is_none())
-            && !issuers.contains(&listed.subject())
-            && !is_called_authority
+    let issuers: HashSet<_> = issued.map(Certificate::issuer).collect();
+    let can_sign = move |it: &&Certificate| {
+        it.is_authority() && !issuers.contains(&it.subject()) && seems_a_device(it, roots)
     };
-    roots.listed().iter().filter(seems_a_device).map(|it| certificate::label(it.der()))
+    roots.listed().iter().filter(can_sign).map(|it| certificate::label(it.der()))
+}
+
+/// `openssl req -x509` writes the same for a device as for a homemade authority: CA:TRUE, and no key
+/// usage. So only the common name can tell the two apart.
+fn seems_a_device(listed: &Certificate, roots: &Roots) -> bool {
+    let name = certificate::client_name(listed.der()).unwrap_or_default();
+    let is_called_authority = name.split(|c: char| !c.is_alphanumeric()).any(|word| {
+        let lower = word.to_lowercase();
+        let is_like_my_ca =
+            word.strip_suffix("CA").is_some_and(|it| it.ends_with(char::is_lowercase));
+        lower == "ca" || is_like_my_ca || lower.contains("root") || lower.contains("authority")
+    });
+    let has_no_usage =
+        certificate::parse(listed.der()).is_ok_and(|it| matches!(it.key_usage(), Ok(None)));
+    roots.is_anchor(listed) && has_no_usage && !is_called_authority
 }
 
 /// A certificate (RFC 5280, 4.1) that names `authority` as its issuer, and has nothing else that

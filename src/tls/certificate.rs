@@ -152,8 +152,9 @@ pub fn has_broken_hash(certificate: &X509Certificate) -> bool {
     !id.starts_with(STRONG_FAMILY) && !STRONG.contains(&&*id)
 }
 
-/// The identifier of a critical extension that OpenSSL would not know what to do with.
-pub fn unknown_critical_extension(certificate: &X509Certificate) -> Option<String> {
+/// The identifier of an extension that must not be passed over: a critical one that OpenSSL does not
+/// know, or one that it enforces and aws-lc does not.
+pub fn unsupported_extension(certificate: &X509Certificate) -> Option<String> {
     const KNOWN: &[&str] = &[
         "2.5.29.15",             // keyUsage
         "2.5.29.17",             // subjectAltName
@@ -168,6 +169,23 @@ pub fn unknown_critical_extension(certificate: &X509Certificate) -> Option<Strin
         "1.3.6.1.5.5.7.48.1.5",  // ocspNoCheck
         "2.16.840.1.113730.1.1", // nsCertType
     ];
-    let critical = certificate.extensions().iter().filter(|extension| extension.critical);
-    critical.map(|extension| extension.oid.to_id_string()).find(|id| !KNOWN.contains(&&**id))
+    /// The blocks of addresses and of AS numbers (RFC 3779), and the mark of a proxy certificate.
+    const UNENFORCED: &[&str] = &["1.3.6.1.5.5.7.1.7", "1.3.6.1.5.5.7.1.8", "1.3.6.1.5.5.7.1.14"];
+
+    certificate.extensions().iter().find_map(|extension| {
+        let id = extension.oid.to_id_string();
+        let is_unknown = extension.critical && !KNOWN.contains(&&*id);
+        (is_unknown || UNENFORCED.contains(&&*id)).then_some(id)
+    })
+}
+
+/// Whether it has an email address in UTF-8 (RFC 8398), which aws-lc holds to no name constraint.
+pub fn has_international_email(certificate: &X509Certificate) -> bool {
+    alternative_names(certificate).iter().any(|name| {
+        matches!(name, GeneralName::OtherName(kind, _) if kind.to_id_string() == "1.3.6.1.5.5.7.8.9")
+    })
+}
+
+pub fn has_name_constraints(der: &[u8]) -> bool {
+    parse(der).is_ok_and(|it| !matches!(it.name_constraints(), Ok(None)))
 }

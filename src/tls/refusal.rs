@@ -142,9 +142,6 @@ fn about_list(code: x509::Code) -> Option<(&'static str, CertificateError)> {
         sys::X509_V_ERR_CRL_SIGNATURE_FAILURE => "has not signed the revocation list in its name",
         sys::X509_V_ERR_KEYUSAGE_NO_CRL_SIGN => "lacks the key usage cRLSign",
         sys::X509_V_ERR_DIFFERENT_CRL_SCOPE => "has only lists that cover other certificates",
-        sys::X509_V_ERR_UNHANDLED_CRITICAL_CRL_EXTENSION => {
-            "has a revocation list with a critical extension that is not supported"
-        }
         _ => return None,
     };
     Some((reason, CertificateError::UnknownRevocationStatus))

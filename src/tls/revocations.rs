@@ -5,6 +5,9 @@ use std::collections::HashSet;
 
 use aws_lc_rs::digest::Context;
 use x509_parser::extensions::ParsedExtension;
+use x509_parser::oid_registry::{
+    OID_X509_EXT_DELTA_CRL_INDICATOR, OID_X509_EXT_ISSUER_DISTRIBUTION_POINT,
+};
 use x509_parser::prelude::{CertificateRevocationList, FromDer};
 
 use super::certificate::Validity;
@@ -30,6 +33,7 @@ impl Revocations {
         let mut read = Vec::new();
         for der in &pem.revocations {
             let (_, parsed) = CertificateRevocationList::from_der(der).map_err(|_| none())?;
+            refuse_if_skipped(&parsed)?;
             read.push((der, parsed));
         }
         // Of lists that were made in the same second the verifier takes the first, and a newer one
@@ -52,6 +56,30 @@ impl Revocations {
 
     pub(super) fn add_to(&self, digest: &mut Context) {
         self.encoded.iter().for_each(|der| digest.update(der));
+    }
+}
+
+/// The verifier would pass over such a list in silence, and let in whom it revokes.
+fn refuse_if_skipped(list: &CertificateRevocationList) -> Result<(), Unusable> {
+    let mend = "give each authority's complete list";
+    if list.extensions().iter().any(|it| it.oid == OID_X509_EXT_DELTA_CRL_INDICATOR) {
+        return Err(Unusable::new("holds a delta list, which is not supported", mend));
+    }
+    let of_entries = list.iter_revoked_certificates().flat_map(|entry| entry.extensions());
+    match list
+        .extensions()
+        .iter()
+        .chain(of_entries)
+        .find(|it| it.critical && it.oid != OID_X509_EXT_ISSUER_DISTRIBUTION_POINT)
+    {
+        Some(it) => {
+            let id = it.oid.to_id_string();
+            let reason = format!(
+                "holds a list with the critical extension {id:.80}, which is not supported"
+            );
+            Err(Unusable::new(reason, mend))
+        }
+        None => Ok(()),
     }
 }
 

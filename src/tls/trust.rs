@@ -21,6 +21,8 @@ const MAX_SENT: usize = 16;
 pub struct Roots {
     /// In the file's order.
     listed: Vec<Certificate>,
+    /// The labels of those in the file that cannot be parsed.
+    pub(super) unreadable: Vec<String>,
     /// Places in `listed`.
     by_subject: HashMap<NameHash, Vec<usize>>,
     /// What the file's `TRUSTED CERTIFICATE` blocks rule out.
@@ -52,13 +54,23 @@ impl Roots {
 
     /// A bundle may hold some that cannot be parsed. `None` if it holds no others.
     fn of(certificates: &[CertificateDer]) -> Option<Self> {
-        let listed: Vec<_> =
-            certificates.iter().filter_map(|der| Certificate::parse(der)).collect();
+        let (mut listed, mut unreadable) = (Vec::new(), Vec::new());
+        for der in certificates {
+            match Certificate::parse(der).filter(|_| certificate::parse(der).is_ok()) {
+                Some(certificate) => listed.push(certificate),
+                None => unreadable.push(certificate::label(der)),
+            }
+        }
         let mut by_subject = HashMap::<_, Vec<_>>::new();
         for (index, certificate) in listed.iter().enumerate() {
             by_subject.entry(certificate.subject()).or_default().push(index);
         }
-        (!listed.is_empty()).then(|| Self { listed, by_subject, distrusted: Vec::new() })
+        (!listed.is_empty()).then(|| Self {
+            listed,
+            unreadable,
+            by_subject,
+            distrusted: Vec::new(),
+        })
     }
 
     pub(super) fn listed(&self) -> &[Certificate] {
@@ -179,9 +191,14 @@ impl Roots {
         let Ok(parsed) = certificate::parse(certificate.der()) else {
             return refuse("is damaged", BadEncoding);
         };
-        if let Some(id) = certificate::unknown_critical_extension(&parsed) {
-            let reason = format!("has the critical extension {id:.80}, which is not supported");
+        if let Some(id) = certificate::unsupported_extension(&parsed) {
+            let reason = format!("has the extension {id:.80}, which is not supported");
             return refuse(&reason, UnhandledCriticalExtension);
+        }
+        if certificate::has_international_email(&parsed)
+            && chain[depth + 1..].iter().any(|it| certificate::has_name_constraints(it.der()))
+        {
+            return refuse("has an email address in UTF-8, below name constraints", UnknownIssuer);
         }
         // aws-lc overlooks the path length of a root.
         let below = chain[..depth].iter().skip(1).filter(|it| !it.is_self_issued()).count();
@@ -214,7 +231,7 @@ impl Roots {
 
     /// Whether a chain may end at this certificate, if it is listed. One whose issuer is listed too
     /// is trusted only through that issuer, so that it can be revoked.
-    fn is_anchor(&self, certificate: &Certificate) -> bool {
+    pub(super) fn is_anchor(&self, certificate: &Certificate) -> bool {
         certificate.is_self_issued() || !self.by_subject.contains_key(&certificate.issuer())
     }
 

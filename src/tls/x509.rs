@@ -217,6 +217,11 @@ impl<'a> Query<'a, '_> {
             let rules = sys::X509_STORE_CTX_get0_param(context);
             succeeded(sys::X509_VERIFY_PARAM_set_flags(rules, flags.try_into().ok()?))?;
             sys::X509_VERIFY_PARAM_set_depth(rules, MAX_INTERMEDIATES as c_int);
+            if self.peer == Peer::Client {
+                // A client is known by its common name, so name constraints must always cover that.
+                let always = sys::X509_CHECK_FLAG_ALWAYS_CHECK_SUBJECT;
+                sys::X509_VERIFY_PARAM_set_hostflags(rules, always.try_into().ok()?);
+            }
             sys::X509_VERIFY_PARAM_set_time_posix(rules, self.now);
             let set_ip = |ip: &[u8]| sys::X509_VERIFY_PARAM_set1_ip(rules, ip.as_ptr(), ip.len());
             succeeded(match self.name {

@@ -43,6 +43,18 @@ const REFUSED_ON_PURPOSE: &[OnPurpose] = &[
                 || (case.side != Side::Client && names.windows(2).any(|it| it == b"d*"))
         },
     ),
+    ("A client's common name outside its issuer's name constraints, beside a DNS name", |case| {
+        let has_dns_name =
+            case.chain[0].extension(ALTERNATIVE_NAMES).is_some_and(|it| it.contains(&DNS));
+        let is_constrained = case.chain.iter().any(|it| it.extension(NAME_CONSTRAINTS).is_some());
+        case.side == Side::Client
+            && has_dns_name
+            && is_constrained
+            && case.chain[0].name.contains('.')
+    }),
+    ("A file with a delta list, or a list with an unknown critical extension", |case| {
+        case.has_unsupported_list
+    }),
     ("Certificates of one name that no key identifiers tell apart", |case| {
         let all = || case.chain.iter().chain(case.file.iter().map(|entry| &entry.certificate));
         let has_namesake = |one: &Signed| all().any(|it| it.name == one.name && it.der != one.der);
@@ -256,7 +268,13 @@ impl Bench {
             Side::Client => {
                 let lists = if case.lists.is_some() { "client_crl: crl" } else { "" };
                 let tls = format!("tls: {{certificate: site.pem, client_ca: listed.pem, {lists}}}");
-                self.ringway.reload(&one_pool(self.front, &tls, &[self.plain.entry("")], pool));
+                self.ringway.write(&one_pool(self.front, &tls, &[self.plain.entry("")], pool));
+                let reload = self.ringway.run("reload");
+                if case.has_unsupported_list {
+                    assert!(reload.failed().contains("which is not supported"));
+                    return false;
+                }
+                reload.ok();
                 let client = leaf.client(&sent, &self.servers, version);
                 try_tls(self.front, &client, SERVER_NAME).and_then(|mut it| it.read_one()).is_ok()
             }

@@ -228,7 +228,7 @@ fn check_reload_and_upgrade_name_each_listed_certificate_that_lets_nobody_in() {
 fn check_warns_of_a_device_that_can_sign_for_others_and_not_of_a_root() {
     let gate = Gate::new();
     let as_openssl_writes = |name| Draft::authority(name).without(KEY_USAGE).self_signed();
-    let (signer, fleet) = (as_openssl_writes("device-1"), as_openssl_writes("fleet"));
+    let (signer, fleet) = (as_openssl_writes("device-3ca9"), as_openssl_writes("fleet"));
     let harmless = [
         as_openssl_writes("Example Root CA"),
         Draft::authority("middle").signed_by(&fleet),
@@ -240,9 +240,12 @@ fn check_warns_of_a_device_that_can_sign_for_others_and_not_of_a_root() {
     gate.trust(&harmless, "", gate.plain.address());
     assert_eq!(gate.ringway.run("check").err, "");
 
+    let issued = Draft::authority("device-4").without(KEY_USAGE).signed_by(&Draft::authority("x"));
+    let harmless = harmless + &issued.pem();
     let expired = Draft::leaf("device-2").lasting(-9, -1).self_signed();
     gate.trust(&(harmless + &signer.pem() + &expired.pem()), "", gate.plain.address());
     let said = gate.ringway.run("check").err;
+    assert!(said.contains(&format!("{}, whose key can sign", issued.label())));
     assert!(
         said.contains(&format!(
             "{}, whose key can sign a certificate for any name",
@@ -252,4 +255,39 @@ fn check_warns_of_a_device_that_can_sign_for_others_and_not_of_a_root() {
     assert!(
         said.contains(&format!("{} is listed but not let in: it has expired", expired.label()))
     );
+}
+
+#[test]
+fn a_list_that_the_verifier_would_pass_over_is_an_error() {
+    let gate = Gate::new();
+    let root = Draft::authority("root").self_signed();
+    let base = List::empty().signed_by(&root);
+    gate.trust_with_lists(&root.pem(), &base);
+    for (id, message) in [("2.5.29.27", "a delta list"), ("1.2.3.4", "critical extension 1.2.3.4")]
+    {
+        let newer =
+            List { extensions: vec![Extension::critical(id, der(2, &[&[1]]))], ..List::empty() };
+        fs::write(gate.ringway.path("crl"), base.clone() + &newer.signed_by(&root)).unwrap();
+        assert!(gate.ringway.run("reload").failed().contains(message));
+    }
+}
+
+#[test]
+fn a_clients_common_name_is_held_to_name_constraints_beside_its_other_names() {
+    let gate = Gate::new();
+    let root = Draft::authority("root").with(Extension::name_constraint(PERMITTED, DNS, b"a.test"));
+    let root = root.self_signed();
+    gate.trust(&root.pem(), "", gate.plain.address());
+    let called =
+        |name| Draft::leaf(name).with(Extension::names(&[(DNS, b"x.a.test")])).signed_by(&root);
+    assert!(gate.lets_in(&called("y.a.test"), &[]));
+    assert!(!gate.lets_in(&called("admin.b.test"), &[]));
+}
+
+#[test]
+fn a_damaged_certificate_beside_sound_ones_draws_a_warning() {
+    let gate = Gate::new();
+    let root = Draft::authority("root").self_signed();
+    gate.trust(&(root.pem() + &pem("CERTIFICATE", &root.der[..99])), "", gate.plain.address());
+    assert!(gate.ringway.run("check").err.contains("is damaged, and lets nobody in"));
 }

@@ -34,6 +34,7 @@ pub struct Case {
     pub sent: Vec<Signed>,
     pub file: Vec<Entry>,
     pub lists: Option<String>,
+    pub has_unsupported_list: bool,
     pub is_tls13: bool,
 }
 
@@ -82,8 +83,15 @@ impl Generator {
         dice.rng.shuffle(&mut sent);
         let file = dice.file(&chain);
         let has_lists = side == Side::Client && dice.chance(45);
-        let lists = has_lists.then(|| dice.lists(&chain, &file));
-        Case { side, chain, sent, file, lists, is_tls13: dice.chance(50) }
+        let mut lists = has_lists.then(|| dice.lists(&chain, &file));
+        let has_unsupported_list = has_lists && dice.is_odd(6);
+        if let Some(lists) = lists.as_mut().filter(|_| has_unsupported_list) {
+            let (delta, unknown) = ("2.5.29.27", "1.2.3.4.5");
+            let extensions =
+                vec![Extension::critical(dice.pick(&[delta, unknown]), der(2, &[&[1]]))];
+            *lists += &List { extensions, ..List::empty() }.signed_by(issuer(0));
+        }
+        Case { side, chain, sent, file, lists, has_unsupported_list, is_tls13: dice.chance(50) }
     }
 }
 
@@ -284,8 +292,7 @@ impl Dice {
         if self.chance(10) {
             // The list is only for leaves, or only for authorities.
             let only = |tag| Extension::critical("2.5.29.28", sequence(&[&der(tag, &[&[0xFF]])]));
-            let unknown = Extension::critical("1.2.3.4.5", der(5, &[]));
-            list.extensions.push(self.pick(&[only(0x81), only(0x82), unknown]));
+            list.extensions.push(self.pick(&[only(0x81), only(0x82)]));
         }
         List { is_version_1: self.chance(12), has_wrong_signature: self.is_odd(3), ..list }
     }

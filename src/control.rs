@@ -87,6 +87,8 @@ struct Control {
     access_log: Held,
     watcher: Option<Task>,
     /// For the watcher: the certificates of the running file, and of one that was rejected since.
+    /// The watcher owns it, so that it ends when `watch` is turned off.
+    certificate_writers: std::sync::Weak<writers::Writers>,
     certificate_files: tokio::sync::watch::Sender<Files>,
     /// That file's text.
     rejected: Option<Source>,

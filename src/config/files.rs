@@ -51,7 +51,7 @@ impl Listing {
         is_glob.then(|| Self::Glob(pattern.to_string_lossy().into()))
     }
 
-    /// By name. Hidden files are left out, since editors and Kubernetes keep their own there.
+    /// By name. Hidden files and folders are left out, since editors and Kubernetes keep their own there.
     fn paths(&self) -> io::Result<Vec<PathBuf>> {
         let ends_in = |path: &Path, endings: &[&str]| {
             path.extension()
@@ -63,8 +63,17 @@ impl Listing {
                 let is_certificate = move |it: &PathBuf| ends_in(it, &["pem", "crt", "cer"]);
                 Box::new(paths.filter(move |path| path.as_ref().map_or(true, is_certificate)))
             }
+            // It would follow links round in circles.
+            Self::Glob(pattern) if pattern.contains("**") => {
+                return Err(io::Error::other("`**` is not supported"));
+            }
             Self::Glob(pattern) => {
-                let paths = glob::glob(pattern).map_err(|error| io::Error::other(error.msg))?;
+                let visible = glob::MatchOptions {
+                    require_literal_leading_dot: true,
+                    ..glob::MatchOptions::new()
+                };
+                let paths = glob::glob_with(pattern, visible)
+                    .map_err(|error| io::Error::other(error.msg))?;
                 Box::new(paths.map(|path| path.map_err(io::Error::from)))
             }
         };

@@ -128,6 +128,11 @@ impl Tree {
         self.get(path).is_some()
     }
 
+    /// Whether the key is there, even with no value.
+    pub fn mentions(&self, path: &[&str]) -> bool {
+        path.iter().try_fold(&self.root, |node, step| Some(node.child(step)?.value)).is_some()
+    }
+
     /// The entry at `path`, or the last one on the way there.
     fn nearest(&self, path: &[&str]) -> Option<Entry<'_>> {
         let mut node = &self.root;

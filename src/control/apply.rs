@@ -160,7 +160,10 @@ impl Control {
         } else if self.watcher.is_none() {
             let events = &self.events.sender;
             let file = watch::watch(self.options.file.clone(), events.clone());
-            let others = certificates::watch(self.certificate_files.subscribe(), events.clone());
+            let writers = Arc::default();
+            self.certificate_writers = Arc::downgrade(&writers);
+            let others =
+                certificates::watch(self.certificate_files.subscribe(), writers, events.clone());
             self.watcher = Some(spawn(async { tokio::join!(file, others).0 }));
         }
     }

@@ -20,8 +20,11 @@ const POLL: Duration = Duration::from_secs(1);
 const QUIET: Duration = Duration::from_millis(200);
 
 /// `read` has the files as they were last read.
-pub async fn watch(mut read: watch::Receiver<Files>, control: mpsc::Sender<Event>) {
-    let writers = Arc::new(Writers::default());
+pub async fn watch(
+    mut read: watch::Receiver<Files>,
+    writers: Arc<Writers>,
+    control: mpsc::Sender<Event>,
+) {
     while read.has_changed().is_ok() {
         let mut known = match read.wait_for(|files| !files.is_empty()).await {
             Ok(files) => files.clone(),

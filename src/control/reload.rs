@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use tokio::task::spawn_blocking;
 use tracing::{error, info};
 
@@ -122,14 +122,25 @@ impl Control {
         let file = self.options.file.clone();
         let renewal =
             if let Trigger::Certificates(renewal) = trigger { renewal.clone() } else { None };
+        let (writers, read) =
+            (self.certificate_writers.upgrade(), self.running.load().loaded.clone());
         let build = move || {
+            if let Some(writers) = writers.filter(|_| renewal.is_none()) {
+                let files = &read.certificates.files;
+                if let Some(open) = writers.still_open(files.now().changed_since(files)).first() {
+                    bail!(
+                        "{} is still being written; this applies when it is closed",
+                        open.display()
+                    );
+                }
+            }
             let loaded = match renewal {
                 Some(renewal) => Config::renew(source, &file, &renewal),
                 None => Config::load(source, &file),
             };
-            loaded.map(|loaded| Version::build(loaded, previous))
+            Ok(Version::build(loaded?, previous))
         };
-        Ok(spawn_blocking(build).await??)
+        spawn_blocking(build).await?
     }
 
     async fn record(&self, result: &Result<Applied>, trigger: &Trigger) {

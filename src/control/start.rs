@@ -105,6 +105,7 @@ impl Control {
             store: None,
             access_log: Held::new(Use::Logs, 0),
             watcher: None,
+            certificate_writers: Default::default(),
             certificate_files: Default::default(),
             rejected: None,
             watchdog: None,

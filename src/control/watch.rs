@@ -7,7 +7,7 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use notify::event::{AccessKind, AccessMode, EventKind};
+use notify::event::{AccessKind, AccessMode, EventKind, ModifyKind};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::spawn_blocking;
@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use tracing::info;
 
 use super::event::Event;
-use super::writers::{Folders, Writer};
+use super::writers::Folders;
 use crate::config::{Source, Stat};
 
 /// The file must be left alone this long, before and after it is read.
@@ -32,6 +32,31 @@ struct Seen {
     chain: Vec<PathBuf>,
     events: u64,
     writer: Writer,
+}
+
+/// What is known of whoever writes the file.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Writer {
+    #[default]
+    Unknown,
+    /// It has written to the file, and has not closed it.
+    Writing,
+    /// It has closed the file, and nobody has opened it since. Setting its time then looks like a
+    /// write, but no close will follow.
+    Closed,
+}
+
+impl Writer {
+    fn after(self, event: EventKind) -> Self {
+        match event {
+            EventKind::Modify(ModifyKind::Data(_)) if self == Self::Closed => self,
+            EventKind::Modify(ModifyKind::Data(_)) => Self::Writing,
+            EventKind::Modify(ModifyKind::Metadata(_)) => self,
+            EventKind::Access(AccessKind::Close(AccessMode::Write)) => Self::Closed,
+            EventKind::Access(_) if self == Self::Writing => self,
+            _ => Self::Unknown,
+        }
+    }
 }
 
 /// Two of these are equal if the file was left alone in between.

@@ -11,31 +11,6 @@ use tracing::warn;
 
 use crate::net::descriptors::{Held, Use};
 
-/// What is known of whoever writes a file.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Writer {
-    #[default]
-    Unknown,
-    /// It has written to the file, and has not closed it.
-    Writing,
-    /// It has closed the file, and nobody has opened it since. Setting its time then looks like a
-    /// write, but no close will follow.
-    Closed,
-}
-
-impl Writer {
-    pub fn after(self, event: EventKind) -> Self {
-        match event {
-            EventKind::Modify(ModifyKind::Data(_)) if self == Self::Closed => self,
-            EventKind::Modify(ModifyKind::Data(_)) => Self::Writing,
-            EventKind::Modify(ModifyKind::Metadata(_)) => self,
-            EventKind::Access(AccessKind::Close(AccessMode::Write)) => Self::Closed,
-            EventKind::Access(_) if self == Self::Writing => self,
-            _ => Self::Unknown,
-        }
-    }
-}
-
 /// A set of folders whose events go to a handler, on a thread of the watcher's own.
 pub struct Folders {
     watcher: Option<RecommendedWatcher>,
@@ -69,13 +44,37 @@ impl Folders {
     }
 }
 
+/// A file that somebody has open. Setting a file's time looks like a write but has no close, so a
+/// write counts only after an open.
+#[derive(Default)]
+struct Opened {
+    times: u32,
+    is_written: bool,
+}
+
+impl Opened {
+    fn note(&mut self, event: EventKind) {
+        match event {
+            EventKind::Access(AccessKind::Open(_)) => self.times = self.times.saturating_add(1),
+            EventKind::Access(AccessKind::Close(AccessMode::Read)) if self.is_written => {}
+            EventKind::Access(AccessKind::Close(AccessMode::Read)) => {
+                self.times = self.times.saturating_sub(1)
+            }
+            EventKind::Modify(ModifyKind::Data(_)) => self.is_written = true,
+            EventKind::Modify(ModifyKind::Metadata(_)) => {}
+            // Its writer has closed it, or the name is another file's by now.
+            _ => self.times = 0,
+        }
+    }
+}
+
 /// The writers of all the files in some folders.
 #[derive(Default)]
 pub struct Writers {
     /// `None` until there is something to watch, since a watcher takes a thread.
     folders: Mutex<Option<Folders>>,
-    /// By the path with its links followed. A file that is not here has an unknown writer.
-    by_file: Arc<Mutex<HashMap<PathBuf, Writer>>>,
+    /// By the path with its links followed.
+    by_file: Arc<Mutex<HashMap<PathBuf, Opened>>>,
 }
 
 impl Writers {
@@ -94,9 +93,10 @@ impl Writers {
                 by_file.clear();
             }
             for file in event.paths {
-                let writer = by_file.remove(&file).unwrap_or_default().after(event.kind);
-                if writer != Writer::Unknown {
-                    by_file.insert(file, writer);
+                let mut opened = by_file.remove(&file).unwrap_or_default();
+                opened.note(event.kind);
+                if opened.times > 0 {
+                    by_file.insert(file, opened);
                 }
             }
         };
@@ -105,7 +105,8 @@ impl Writers {
 
     /// Those of `files` that have been written to, and not closed.
     pub fn still_open(&self, mut files: Vec<PathBuf>) -> Vec<PathBuf> {
-        let is_open = |file: PathBuf| self.by_file.lock().get(&file) == Some(&Writer::Writing);
+        let is_open =
+            |file: PathBuf| self.by_file.lock().get(&file).is_some_and(|it| it.is_written);
         files.retain(|file| file.canonicalize().is_ok_and(is_open));
         files
     }

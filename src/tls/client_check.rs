@@ -24,7 +24,7 @@ const MAX_LOGGED_NAME: usize = 256;
 /// What is made of `client_ca` and `client_crl`. Listeners with the same files share it.
 pub struct ClientTrust {
     roots: Arc<Roots>,
-    revocations: Option<Revocations>,
+    revocations: Option<Arc<Revocations>>,
     /// By which a client picks among its certificates.
     hints: Vec<DistinguishedName>,
     digest: Digest,
@@ -40,7 +40,7 @@ pub struct ClientCheck {
 }
 
 impl ClientTrust {
-    pub fn new(roots: Arc<Roots>, revocations: Option<Revocations>) -> Self {
+    pub fn new(roots: Arc<Roots>, revocations: Option<Arc<Revocations>>) -> Self {
         let listed = roots.listed().iter().map(|it| it.der());
         let mut hints = Vec::new();
         if listed.len() <= MAX_HINTS {

@@ -56,6 +56,12 @@ impl Pem {
     }
 
     pub fn private_keys(&self) -> Result<PrivateKeys, Unusable> {
+        if !self.has_blocks {
+            return Err(Unusable::new(
+                "holds nothing in PEM",
+                "give a file with `-----BEGIN` lines",
+            ));
+        }
         if self.keys.is_empty() && self.has_encrypted_key {
             let mend = "take off its password, with `openssl pkey -in OLD -out NEW`";
             return Err(Unusable::new("holds an encrypted key", mend));

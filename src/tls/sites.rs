@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
+use rustls::pki_types::DnsName;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
@@ -31,7 +32,8 @@ impl Sites {
     }
 
     pub fn serves(&self, server_name: Option<&str>) -> bool {
-        !self.is_strict || server_name.is_some_and(|name| self.named(name).next().is_some())
+        let host_name = server_name.filter(|name| DnsName::try_from(*name).is_ok());
+        !self.is_strict || host_name.is_some_and(|name| self.named(name).next().is_some())
     }
 
     /// Those with this name, and then those with a wildcard for it.

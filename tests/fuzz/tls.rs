@@ -21,7 +21,7 @@ pub fn pem(bytes: &[u8]) {
     }
     let Ok(pem) = Pem::read(bytes) else { return };
     if let (Ok(roots), Ok(lists)) = (Roots::new(&pem), Revocations::new(&pem)) {
-        ClientTrust::new(roots.into(), Some(lists)).lockouts(false);
+        ClientTrust::new(roots.into(), Some(lists.into())).lockouts(false);
     }
 }
 

@@ -26,9 +26,17 @@ impl Reader<'_> {
             |parts| &mut parts.client_trusts,
             &paths,
             |reader| {
-                let roots = reader.roots(ca, scope);
+                // Each pairing hashes both files again.
+                reader.count_again(&paths, ca, scope)?;
+                // They are kept apart, so that a damaged list holds up no change of authorities.
+                let (ca_path, crl_path) = paths.split_at(1);
+                let roots =
+                    reader.once(|parts| &mut parts.client_roots, ca_path, |it| it.roots(ca, scope));
                 let revocations = match crl {
-                    Some(crl) => Some(reader.revocations(crl, scope)?),
+                    Some(crl) => {
+                        let read = |reader: &mut Self| reader.revocations(crl, scope);
+                        Some(reader.once(|parts| &mut parts.revocations, crl_path, read)?)
+                    }
                     None => None,
                 };
                 let trust = ClientTrust::new(roots?, revocations);
@@ -90,11 +98,11 @@ impl Reader<'_> {
         roots.map(Arc::new)
     }
 
-    fn revocations(&mut self, named: Named, scope: &mut Scope) -> Option<Revocations> {
+    fn revocations(&mut self, named: Named, scope: &mut Scope) -> Option<Arc<Revocations>> {
         let revocations = Revocations::new(&*self.pem(named, scope)?);
         let revocations = self.usable(revocations, named, scope)?;
         self.note_end(revocations.validity, named, scope);
-        Some(revocations)
+        Some(revocations.into())
     }
 
     fn report_lockouts(&mut self, lockouts: Vec<String>, named: Named, scope: &mut Scope) {

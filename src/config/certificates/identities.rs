@@ -26,7 +26,11 @@ impl Reader<'_> {
             let key_at = ["private_key", &key_index.to_string()];
             let key = key_path.as_deref().map(|path| Named { path, at: &key_at });
             let named = Named { path: &self.path(file), at: &["certificate", &index.to_string()] };
-            let found = match Listing::of(self.folder, &file.0) {
+            // A folder that has gone is still a folder, and keeps what it held.
+            let lost = || {
+                self.was_listing(&paths_of(named, key)).then(|| Listing::Folder(named.path.into()))
+            };
+            let found = match Listing::of(self.folder, &file.0).or_else(lost) {
                 Some(listing) => self.listed(listing, named, key, scope),
                 None => self.in_file(named, key, scope),
             };
@@ -113,7 +117,7 @@ impl Reader<'_> {
                     scope.bad_value(
                         named.at,
                         message,
-                        "let the group that ringway runs as read it",
+                        "name a folder or a glob that ringway's group can read",
                     );
                 });
                 let mut all = Vec::new();

@@ -16,7 +16,7 @@ use crate::config::source::read_file;
 use crate::config::tls::FilePath;
 use crate::config::validate::Scope;
 use crate::text::{Escaped, reason};
-use crate::tls::{ClientTrust, Identity, Pem, Roots, SharedKeys, Unusable, Validity};
+use crate::tls::{ClientTrust, Identity, Pem, Revocations, Roots, SharedKeys, Unusable, Validity};
 
 /// Of all the files together. A file counts again whenever something new is made of it.
 const MAX_BYTES: usize = 256 << 20;
@@ -48,6 +48,8 @@ pub struct Parts {
     pub listings: Table<Vec<Arc<Identity>>>,
     /// Those of no file are the system's.
     pub backend_roots: Table<Arc<Roots>>,
+    pub client_roots: Table<Arc<Roots>>,
+    pub revocations: Table<Arc<Revocations>>,
     pub client_trusts: Table<Arc<ClientTrust>>,
     pub ticket_keys: Table<Arc<SharedKeys>>,
 }
@@ -126,6 +128,11 @@ impl<'a> Reader<'a> {
         self.earlier.parts.listed_files.get(paths).is_some_and(|it| !it.is_empty())
     }
 
+    /// Whether the running configuration has found certificates in a folder at this path.
+    pub fn was_listing(&self, paths: &[PathBuf]) -> bool {
+        self.earlier.parts.listings.contains_key(paths)
+    }
+
     pub fn path(&self, file: &FilePath) -> PathBuf {
         self.folder.join(&file.0)
     }
@@ -133,7 +140,7 @@ impl<'a> Reader<'a> {
     /// Its bytes count toward the limit at each call, since something is then made of them.
     pub fn pem(&mut self, named: Named, scope: &mut Scope) -> Option<Rc<Pem>> {
         if let Some(known) = self.pems.get(named.path).cloned() {
-            self.count(self.sizes.get(named.path).copied().unwrap_or(0), named, scope)?;
+            self.count_again(&[named.path.into()], named, scope)?;
             return known;
         }
         if self.pems.len() == MAX_FILES {
@@ -145,6 +152,16 @@ impl<'a> Reader<'a> {
         let pem = pem.and_then(|pem| self.usable(pem, named, scope)).map(Rc::new);
         self.pems.insert(named.path.into(), pem.clone());
         pem
+    }
+
+    /// Counts those of these files that have been read before.
+    pub fn count_again(
+        &mut self,
+        paths: &[PathBuf],
+        named: Named,
+        scope: &mut Scope,
+    ) -> Option<()> {
+        self.count(paths.iter().filter_map(|path| self.sizes.get(path)).sum(), named, scope)
     }
 
     /// `None` past the limit.
@@ -190,7 +207,7 @@ impl<'a> Reader<'a> {
                 let mend = "give it to the group that ringway runs as, with mode 640";
                 scope.bad_value(named.at, message, mend);
             }
-            _ => scope.bad_value(named.at, message, "name a PEM file"),
+            _ => scope.bad_value(named.at, message, "name a regular file"),
         }
         None
     }

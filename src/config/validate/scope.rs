@@ -81,6 +81,11 @@ impl Scope<'_> {
         self.tree.has(&self.full(path))
     }
 
+    /// Whether the file has this key, even with no value.
+    pub fn mentions(&self, path: &[&str]) -> bool {
+        self.tree.mentions(&self.full(path))
+    }
+
     /// Whether the file gives this setting, as anything but `off`.
     pub fn is_on(&self, path: &[&str]) -> bool {
         self.tree.get(&self.full(path)).is_some_and(|node| !is_off(node))

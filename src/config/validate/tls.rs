@@ -33,8 +33,14 @@ pub fn listener(listener: &Listener, scope: &mut Scope) {
             scope.error(&[key], "no client is asked for a certificate", "add `client_ca`");
         }
     }
-    if tls.client_names.as_ref().is_some_and(Vec::is_empty) {
+    // An empty value would mean the default, and deleting the last name would let everybody in.
+    if scope.mentions(&["client_names"]) && tls.client_names.as_ref().is_none_or(Vec::is_empty) {
         scope.error(&["client_names"], "this lets nobody in", "name a client, or remove it");
+    }
+    if scope.mentions(&["tickets", "keys"])
+        && tls.tickets.as_ref().is_some_and(|it| it.keys.is_empty())
+    {
+        scope.error(&["tickets", "keys"], "there is no key", "name a file, or write `tickets: on`");
     }
     if tls.max_version.0 < tls.min_version.0 {
         scope.error(&["max_version"], "it is below `min_version`", "remove one of the two");
@@ -99,6 +105,10 @@ pub fn passed_names(config: &Config, root: &mut Scope) {
 fn client(tls: &BackendTls, scope: &mut Scope) {
     if tls.private_key.is_some() && tls.certificate.is_none() {
         scope.error(&["private_key"], "the key has no certificate", "add `certificate`");
+    }
+    if tls.ca.is_none() && tls.verify == Verification::Chain {
+        let message = "anyone with a certificate from a public authority can pose as a backend";
+        scope.warn(&["verify"], message, "add the `ca` of your own authority");
     }
     if tls.ca.is_some() && tls.verify == Verification::Nothing {
         scope.no_effect("ca", "with `verify: false`");

@@ -112,8 +112,10 @@ fn a_glob_finds_the_folders_that_certbot_makes() {
         let settings = format!("certificate: \"{glob}\"");
         let sites = Sites::start(&settings, |site, authority| lineage(site, authority, "a.test"));
         assert!(sites.serves("a.test"));
+        lineage(&sites.ringway, &sites.authority, ".old");
         lineage(&sites.ringway, &sites.authority, "b.test");
         wait_for("the new site", || sites.serves("b.test"));
+        assert!(sites.ringway.get("/certificates").to_string().matches(".old").count() == 0);
     }
     let elsewhere =
         Site::new(one_pool(7000, "tls: {certificate: \"tls/*.pem\"}", &["h:1".into()], ""));
@@ -162,6 +164,7 @@ fn a_chain_that_is_still_being_written_applies_when_it_is_closed() {
     file.write_all(middle.issue("one.test").pem().as_bytes()).unwrap();
     sites.ringway.wait_for_log("is applied when its writer closes it");
     sites.renew("two.test", "two.pem");
+    assert!(sites.ringway.run("reload").failed().contains("one.pem is still being written"));
     assert_eq!(chain(), before);
 
     file.write_all(middle.pem().as_bytes()).unwrap();
@@ -181,4 +184,35 @@ fn a_certificate_without_its_key_beside_a_whole_pair_draws_a_warning() {
     assert!(
         said.contains("both.pem holds `two.test` (serial ") && said.contains("without its key")
     );
+}
+
+#[test]
+fn a_lost_folder_a_damaged_list_and_a_touched_file_hold_up_nothing() {
+    let (stays, goes) = (Authority::new(), Authority::new());
+    let settings =
+        "certificate: [tls, one.pem], client_ca: ca.pem, client_crl: crl, client_auth: optional";
+    let sites = Sites::start(settings, |site, authority| {
+        write(site, "one.pem", authority.issue("one.test").pem());
+        write(site, "tls/two.pem", authority.issue("two.test").pem());
+        write(site, "ca.pem", stays.pem() + &goes.pem());
+        write(site, "crl", [&stays, &goes].map(|it| it.revoke(&[], 3000).pem().unwrap()).concat());
+    });
+    let lets_in = |issuer: &Authority| {
+        let config =
+            sites.authority.client_with(rustls::ALL_VERSIONS, Some(&issuer.issue("device")));
+        try_tls(sites.front, &config, "two.test").and_then(|mut it| it.read_one()).is_ok()
+    };
+    assert!(lets_in(&goes));
+    fs::rename(sites.ringway.path("tls"), sites.ringway.path("away")).unwrap();
+    write(&sites.ringway, "crl", "<html>404".into());
+    write(&sites.ringway, "ca.pem", stays.pem());
+    sites.renew("one.test", "one.pem");
+    assert!(lets_in(&stays) && !lets_in(&goes));
+
+    let issued = sites.authority.issue("one.test");
+    write(&sites.ringway, "next", issued.pem());
+    fs::rename(sites.ringway.path("next"), sites.ringway.path("one.pem")).unwrap();
+    run(command("touch -c -m").arg(sites.ringway.path("one.pem"))).ok();
+    let is_shown = || shown(sites.front, &sites.authority.client(), "one.test") == issued.chain();
+    wait_for("the touched certificate", is_shown);
 }

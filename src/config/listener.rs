@@ -70,6 +70,8 @@ pub struct Listener {
     pub max_connections_per_client: Off<Count>,
     /// How fast one address may connect.
     pub connect_rate_per_client: Off<Rate>,
+    /// How fast clients are accepted, all together. The rest wait in the kernel's queue.
+    pub connect_rate: Off<Rate>,
     /// Close a connection after this long without a byte either way. For UDP, the default is 1m.
     pub idle_timeout: Off<Span>,
     /// TCP keepalive, for the client's socket and the backend's.
@@ -104,6 +106,7 @@ impl Default for Listener {
             allow: Networks::default(),
             max_connections: Off(None),
             max_connections_per_client: Off(None),
+            connect_rate: Off(None),
             connect_rate_per_client: Off(None),
             idle_timeout: Off(Some(Span::seconds(3600))),
             keepalive: Off(Some(Keepalive::default())),

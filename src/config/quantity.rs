@@ -135,6 +135,13 @@ pub struct Rate {
     pub per: Duration,
 }
 
+impl Rate {
+    /// A tenth of a second's worth: as many as may pass at once where bursts would do harm.
+    pub fn smooth_burst(self) -> u32 {
+        self.count / (10 * self.per.as_secs() as u32)
+    }
+}
+
 scalar!(Rate, {"type": "string", "pattern": "/", "examples": ["50/s", "600/m"]});
 
 impl FromStr for Rate {

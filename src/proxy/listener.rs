@@ -16,7 +16,7 @@ use super::close::Refusal;
 use super::drop_reason::DropReason;
 use super::socket_options::{is_prepared, prepare_listening};
 use crate::clock::Time;
-use crate::config::{self, Key, Name, Protocol};
+use crate::config::{self, Key, Name, Protocol, Rate};
 use crate::net::sys;
 use crate::pool::{Meter, Pool};
 use crate::traffic::{Bytes, DatagramCounter, Datagrams, Traffic};
@@ -67,6 +67,8 @@ impl Routes {
 struct ListenerState {
     active: u32,
     clients: Clients,
+    /// For `connect_rate`.
+    accepts: Meter,
     stats: ListenerStats,
 }
 
@@ -144,10 +146,30 @@ impl Listener {
             self.expect_unprepared(0);
         }
         let rate = routes.settings.connect_rate_per_client;
+        let accept_rate = routes.settings.connect_rate;
         let old = self.routes.swap(Arc::new(routes));
         // What was counted against the old rate says nothing about the new one.
+        if old.settings.connect_rate != accept_rate {
+            self.state.lock().accepts = Meter::default();
+        }
         if old.settings.connect_rate_per_client != rate {
             let _freed_outside_the_lock = self.state.lock().clients.forget_rates();
+        }
+    }
+
+    /// Counts one client against `connect_rate`, and returns when it may be accepted.
+    pub fn book_turn(&self, rate: Rate, now: Time) -> Time {
+        let meter = &mut self.state.lock().accepts;
+        let turn = meter.ready_at(rate, rate.smooth_burst());
+        meter.count(rate, now);
+        turn
+    }
+
+    /// For a turn that no client has used. A reload may have emptied the meter since.
+    pub fn give_back_turn(&self, rate: Rate) {
+        if *self.routes().settings.connect_rate == Some(rate) {
+            let Meter(paid_at) = &mut self.state.lock().accepts;
+            *paid_at = paid_at.earlier_by(rate.per / rate.count);
         }
     }
 

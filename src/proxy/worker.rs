@@ -10,6 +10,7 @@ mod handover;
 mod handshakes;
 mod inbox;
 mod messages;
+mod pacing;
 mod sweep;
 #[cfg(test)]
 mod tests;
@@ -33,6 +34,7 @@ use handover::Handover;
 use handshakes::HandshakeQueue;
 use inbox::Inbox;
 pub use messages::{ClaimChange, ClaimId, Command, ConnectionBatch, MovingConnection};
+use pacing::Pacing;
 use sweep::Sweeps;
 pub use sweep::{ConnectionId, Sweep};
 
@@ -85,6 +87,7 @@ struct Worker {
     scheduled: VecDeque<usize>,
     handshakes: HandshakeQueue,
     listening: ListeningSet,
+    pacing: Pacing,
     udp: UdpRelay,
     sweeps: Sweeps,
     /// Only during an upgrade.
@@ -114,6 +117,7 @@ pub fn start(index: usize, sessions: Arc<Sessions>) -> io::Result<mpsc::Unbounde
         scheduled: VecDeque::new(),
         handshakes: HandshakeQueue::default(),
         listening: ListeningSet::default(),
+        pacing: Pacing::default(),
         sweeps: Sweeps::default(),
         handover: None,
         scratch: Scratch::default(),
@@ -283,7 +287,7 @@ impl Worker {
     #[inline]
     fn next_deadline(&self) -> Time {
         let first = self.deadlines.first().map_or(Time::NEVER, |(at, _)| *at);
-        first.min(self.listening.reopen_at).min(self.tidy_at).min(self.udp.due)
+        first.min(self.listening.reopen_at).min(self.pacing.due).min(self.tidy_at).min(self.udp.due)
     }
 
     fn pass_deadlines(&mut self) {
@@ -301,6 +305,9 @@ impl Worker {
         }
         if now >= self.listening.reopen_at {
             self.listening.reopen(self.poller.as_fd(), now);
+        }
+        if now >= self.pacing.due {
+            self.resume_paced(now);
         }
         if now >= self.tidy_at {
             self.scratch.pipes.trim();

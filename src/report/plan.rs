@@ -202,7 +202,7 @@ impl ListenerPlan {
             Listener, old, new, listen protocol udp free_bind socket_mode tls pool key ipv4_prefix
             ipv6_prefix first_line http preread sni_routes alpn_routes accept_proxy deny allow
             max_connections max_connections_per_client connect_rate_per_client idle_timeout
-            keepalive []
+            connect_rate keepalive []
         );
         Self { change: if old == new { Change::Unchanged } else { Change::Changed }, settings }
     }

@@ -1,6 +1,7 @@
 //! Caps, the queue, the retry budget and slow start.
 
 mod failover;
+mod pacing;
 mod returning;
 
 use std::time::{Duration, Instant};

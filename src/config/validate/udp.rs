@@ -6,13 +6,14 @@ use crate::preread::proxy_header::Version;
 use crate::text::{quoted, word};
 
 /// A listener's keys that only a stream has a use for.
-const FOR_STREAMS: [&[&str]; 7] = [
+const FOR_STREAMS: [&[&str]; 8] = [
     &["tls"],
     &["socket_mode"],
     &["sni_routes"],
     &["alpn_routes"],
     &["accept_proxy"],
     &["keepalive"],
+    &["connect_rate"],
     &["preread", "timeout"],
 ];
 

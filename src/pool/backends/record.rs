@@ -121,7 +121,6 @@ impl Record {
     /// When `meter` lets the next connection pass. A backend is spared bursts: a tenth of a
     /// second's worth may pass at once.
     pub fn ready_at(&self, meter: Meter) -> Time {
-        let burst = |rate: Rate| rate.count / (10 * rate.per.as_secs() as u32);
-        self.rate.map_or(Time(0), |rate| meter.ready_at(rate, burst(rate)))
+        self.rate.map_or(Time(0), |rate| meter.ready_at(rate, rate.smooth_burst()))
     }
 }

@@ -157,6 +157,10 @@ impl Connection {
         backend.into_iter().chain([&mut self.client.side])
     }
 
+    pub fn client_side(&self) -> &Side {
+        &self.client.side
+    }
+
     pub fn accepted_at(&self) -> Time {
         self.client.accepted_at
     }

@@ -23,7 +23,7 @@ use crate::proxy::tcp::side::{Family, Side};
 /// Out of descriptors, a worker leaves clients in the kernel's queue for this long.
 const PAUSE: Duration = Duration::from_millis(100);
 /// The most clients taken from one socket in a turn.
-const MAX_ACCEPTS: u32 = 32;
+pub const MAX_ACCEPTS: u32 = 32;
 /// No accept queue is longer. This bounds the last accepts on a socket that is being given up while
 /// clients keep coming.
 const MAX_BACKLOG: u32 = 65_535;
@@ -81,12 +81,18 @@ impl Listening {
         Ok((socket, peer, counted))
     }
 
-    fn token(&self) -> u64 {
+    pub(super) fn token(&self) -> u64 {
         self.socket.as_raw_fd() as u64
     }
 
     fn watch(&self, poller: BorrowedFd) -> io::Result<()> {
         Ok(epoll::add(poller, &self.socket, EventData::new_u64(self.token()), EventFlags::IN)?)
+    }
+
+    /// Turns its events off or on again. During a pause it is not in the poller, and stays out.
+    pub(super) fn set_watched(&self, poller: BorrowedFd, is_watched: bool) {
+        let events = if is_watched { EventFlags::IN } else { EventFlags::empty() };
+        epoll::modify(poller, &self.socket, EventData::new_u64(self.token()), events).ok();
     }
 
     fn unwatch(&self, poller: BorrowedFd) {
@@ -103,7 +109,11 @@ impl Worker {
         let mut has_udp = false;
         for token in tokens {
             if let Some(listening) = self.listening.open.get(&token).cloned() {
-                crowded |= self.admit(&listening, self.listening.batch);
+                let rate = *listening.listener.routes().settings.connect_rate;
+                match rate {
+                    None => crowded |= self.admit(&listening, self.listening.batch),
+                    Some(rate) => self.admit_paced(listening, rate),
+                }
             } else if token != INBOX {
                 self.udp.serve(token, self.scratch.now);
                 has_udp = true;
@@ -119,6 +129,15 @@ impl Worker {
     /// Takes up to `max_count` clients. Returns whether there were that many.
     fn admit(&mut self, listening: &Listening, max_count: u32) -> bool {
         for _ in 0..max_count {
+            let Some(slot) = self.accept_one(listening) else { return false };
+            self.serve(slot);
+        }
+        true
+    }
+
+    /// Returns the new connection's slot. It has not been served yet.
+    pub(super) fn accept_one(&mut self, listening: &Listening) -> Option<usize> {
+        loop {
             match listening.accept() {
                 Ok((socket, peer, counted)) => {
                     // A client on a dual-stack socket is the same client as on an IPv4 one.
@@ -128,23 +147,23 @@ impl Worker {
                     let client = Side::new(socket, family);
                     let listener = listening.listener.clone();
                     let now = self.scratch.now;
-                    let slot =
-                        self.insert(Connection::new(client, counted, address, listener, now));
-                    self.serve(slot);
+                    return Some(
+                        self.insert(Connection::new(client, counted, address, listener, now)),
+                    );
                 }
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return None,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     self.scratch.pipes = Default::default();
                     self.listening.pause(self.poller.as_fd(), &error, self.scratch.now);
-                    return false;
+                    return None;
                 }
             }
         }
-        true
     }
 
     pub(super) fn replace_listening(&mut self, sockets: Vec<Listening>, backlog: Backlog) {
+        self.forget_pacing();
         let mut gone = std::mem::take(&mut self.listening.open);
         let mut added = Vec::new();
         for listening in sockets {

@@ -115,7 +115,7 @@ watch: false
 status_listen: {status}
 listeners:
   plain: {{listen: [{plain}], {keyed}}}
-  tls: {{listen: [{tls}], {keyed}, tls: {{certificate: site.pem}}}}
+  tls: {{listen: [{tls}], {keyed}, tls: {{certificate: site.pem, handshake_timeout: 1m}}}}
   udp: {{listen: [{plain}], pool: app, key: first_line, protocol: udp, idle_timeout: 1d, max_connections: off}}
 pools:
   app: {{sticky: 1d, source: [127.4.0.1, 127.4.0.2, 127.4.0.3, 127.4.0.4], backends: [{entries}]}}

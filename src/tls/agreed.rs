@@ -15,7 +15,7 @@ pub struct Agreed {
     /// In lower case, without a final dot.
     pub server_name: Option<String>,
     /// By ALPN.
-    pub protocol: Option<String>,
+    pub protocol: Option<Box<str>>,
     /// Whether the client has shown a certificate, which has then passed.
     pub is_verified: bool,
     pub client_name: Option<String>,
@@ -56,7 +56,7 @@ struct SavedAgreed {
     version: Version,
     is_resumed: bool,
     server_name: Option<String>,
-    protocol: Option<String>,
+    protocol: Option<Box<str>>,
     is_verified: bool,
     client_name: Option<String>,
 }

@@ -352,8 +352,8 @@ fn a_worn_key_is_replaced_or_else_seals_no_more() {
     }
 }
 
-/// With a connection's own 392, this is what an idle one with TLS costs.
+/// With a connection's own 392, this and its client's names are what an idle one with TLS costs.
 #[test]
 fn a_session_stays_small() {
-    assert!(size_of::<Session>() <= 312, "{}", size_of::<Session>());
+    assert!(size_of::<Session>() <= 352, "{}", size_of::<Session>());
 }

@@ -159,10 +159,10 @@ fn a_room_stays_together_whatever_happens_to_the_instances_and_their_store() {
     assert!(judged > runs, "the model excuses nearly everything");
 }
 
-/// Each of these has split a room once, in a way that is too rare for the runs above to find.
+/// Each of these has failed once, in a way that is too rare for the runs above to find.
 #[test]
 fn the_runs_that_longer_simulations_have_failed_on_pass() {
-    for seed in [1343, 1708, 1870, 2315, 3111, 11357, 12559, 12638, 14180, 15830] {
+    for seed in [1343, 1708, 1870, 2315, 3111, 11357, 12559, 12638, 14180, 15830, 100911] {
         play(seed, &draw_run(seed)).unwrap();
     }
 }

@@ -7,7 +7,7 @@
 //!
 //! - The instance learns of a room once it, and an instance that has a member, have both been
 //!   able to reach the store for [`NEWS`]. It remembers for `sticky`, whatever the store does.
-//! - A room that was split, or has moved, has [`REUNION`] to settle.
+//! - A room that was split, has moved, or has had its backend drained has [`REUNION`] to settle.
 //! - If a member leaves a backup, or a client has had to go elsewhere, then those who are still
 //!   there must be able to say so. If they are cut off and others are not, the room is given up.
 
@@ -88,6 +88,9 @@ impl Room {
         self.home = Some(home);
 
         let can_speak = at_home().any(|it| sites[it.at].reaches_store && sites[it.at].offers[home]);
+        if !at_home().any(|it| sites[it.at].offers[home]) {
+            self.settled_at = now + REUNION;
+        }
         if !is_whole {
             self.questioned_until = now + REUNION;
         }

@@ -3,12 +3,13 @@
 //! | Step | Old process | New process |
 //! |---|---|---|
 //! | Prepare, and count the old one's connections | `offer` | `take` |
-//! | Switch: the listeners and the pools' state change hands | `offer` | `take` |
+//! | Switch: the listeners, the pools' state and UDP sessions change hands | `offer` | `take` |
 //! | Move the established connections, while both serve | `send` | `receive` |
 //!
 //! `give` leads the old process through these steps. Before the switch, the old process sends a
 //! *claim* for each established connection: its listener, client and backend. The new process
 //! counts that against its limits and loads, so they are exact while connections are still moving.
+//! It keeps its copy of the UDP sessions, and goes back to that if the new process dies.
 
 mod channel;
 mod give;
@@ -41,8 +42,8 @@ use crate::report::History;
 use crate::tls::TicketKeys;
 
 /// A later release may add a field under the same number, if no harm comes of ignoring it. For
-/// anything else it takes the next one, and goes on reading this. Version 2 is this one without TLS
-/// and UDP.
+/// anything else it takes the next one, and goes on reading this. Version 3 added TLS and UDP to
+/// version 2.
 const VERSION: u32 = 3;
 
 /// From the old process to the new, in about this order.
@@ -99,7 +100,8 @@ enum Offer {
 
 #[derive(Serialize, Deserialize)]
 struct Setup {
-    /// The running file, then any that a removed listener or pool still lives by.
+    /// The running configuration, and then older ones that define removed listeners or pools which
+    /// still have connections.
     sources: Vec<Source>,
     /// Each with the index of its source.
     listeners: BTreeMap<Arc<str>, usize>,

@@ -48,8 +48,9 @@ impl Algorithm {
         self == Self::First || Self::HASHING.contains(&self)
     }
 
-    /// What a client is placed by, if not by turn or load. `first` treats all clients as one, so
-    /// that they share an address of a host name too, and a moment in a slow start.
+    /// The key to hash, or `None` if there is none or the algorithm ignores keys. `first` gives
+    /// every client the empty key, so all pick the same address of a host name, and move together
+    /// in a slow start.
     #[inline]
     pub fn placing_key(self, key: Option<&[u8]>) -> Option<&[u8]> {
         match self {

@@ -1,7 +1,8 @@
 //! Which backend gets a client.
 //!
-//! 1. Find the client's *group*: the fittest backends of which it has not yet tried all. Usable
-//!    primaries come first, then usable backups, and unchecked or down ones only as a last resort.
+//! 1. Find the client's *group*: the first that has a backend which this client has not tried.
+//!    Usable primaries come first, then usable backups, and unchecked or down ones only as a last
+//!    resort.
 //! 2. If its key is sticky, and that backend has room, take it.
 //! 3. Otherwise take the first backend in the key's order that is under its cap and the load bound,
 //!    and whose slow start has reached the key. Without a key, ask the group's balancer.
@@ -28,7 +29,8 @@ use crate::clock::Time;
 use crate::config::WhenAllDown;
 use crate::placement::Spot;
 
-/// What a client can hope for, load aside.
+/// Whether the client has a group to choose from, must wait, or must be refused. Load is not
+/// considered.
 enum Prospect<'a> {
     Among(Group, Request<'a>),
     Wait,

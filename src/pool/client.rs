@@ -13,7 +13,8 @@ use crate::config;
 pub struct Client {
     /// Its rank in the queue.
     pub(super) arrived: Time,
-    /// The backends that have failed it. None is in the list twice.
+    /// The backends that have failed it, each once. One that was only busy is not added, and so is
+    /// retried until `queue.timeout`.
     pub(super) tried: Vec<Attempt>,
     /// Set at its first wait, in the queue or for a busy backend. All its waits share this time-out.
     pub(super) waits_until: Option<Time>,
@@ -35,7 +36,7 @@ pub struct Attempt {
 /// A client with its key, as one choice sees it.
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
-    /// A client without one goes to the least loaded backend.
+    /// Without a key, a hashing algorithm falls back to least connections.
     pub key: Option<&'a [u8]>,
     pub hashes: Hashes,
     pub tried: &'a [Attempt],

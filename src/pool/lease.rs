@@ -14,7 +14,8 @@ use crate::clock::Time;
 
 pub enum Acquired {
     Lease(Lease),
-    /// Every backend that could take the client is at its cap.
+    /// The client is queued. Its backends are all at `max_connections` or `connect_rate`, or it is
+    /// waiting for one to come back.
     Ticket(Ticket),
 }
 
@@ -63,8 +64,8 @@ impl Pool {
         Some(Lease::new(self.clone(), grant.ok()??))
     }
 
-    /// For a client that was waiting before an upgrade: it cannot lose its place. Nobody is served
-    /// until the pool next changes, by when those who were before it are back too.
+    /// For a client that was waiting before an upgrade: it cannot lose its place. The queue is not
+    /// served here, so that clients that arrived earlier can be restored first.
     pub fn rejoin_queue(
         self: &Arc<Self>,
         key: Option<&[u8]>,
@@ -113,7 +114,8 @@ impl Lease {
         self.grant.is_evicted()
     }
 
-    /// Counts a client that stays on this backend, and takes what it has seen since it dialled.
+    /// Counts a client that stays on this backend, and reports the result to the passive health
+    /// check.
     #[inline]
     pub fn settle(&mut self, evidence: Evidence, dialed_at: Time, now: Time) {
         let has_answer = matches!(evidence, Evidence::Connected | Evidence::Replied);

@@ -126,7 +126,8 @@ impl Sticky {
         self.sharing.is_some()
     }
 
-    /// The label that the key's route leads to. No backend may have it any more, or yet.
+    /// The label that the key's route leads to. It may belong to a backend that has been removed,
+    /// or that this instance does not know yet.
     pub fn routed_label(&self, key: Digest, now: Time) -> Option<&Label> {
         self.table.route(key, self.linger?, now)
     }

@@ -18,7 +18,8 @@ impl Workers {
         self.ask(|done| Command::Announce { changes: changes.clone(), done }).await;
     }
 
-    /// Takes away the connections that are not established. The others go on.
+    /// Removes from the workers the connections that are not relaying yet, except those amid a
+    /// client's TLS handshake. The workers keep serving the rest.
     pub async fn switch(&self) -> Vec<ConnectionBatch> {
         self.ask(Command::Switch).await
     }

@@ -1,4 +1,5 @@
-//! The old process up to the switch. Until the new one confirms, this one can go on as it was.
+//! The old process up to the switch. Until the new one confirms, this one can go on as it was, and
+//! only clients at an address that the new file adds would be lost.
 
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd};

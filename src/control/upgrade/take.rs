@@ -58,7 +58,8 @@ impl Control {
         for pool in rebuilt.pools.values() {
             control.start_timers(pool);
         }
-        // The sockets first go to their old listeners, since the file may take some away.
+        // The sockets are first assigned under the old configuration, so that clients in the queue
+        // of a listener that the new file removes are still served.
         let as_before = control.assign_sockets().listening;
         let udp_as_before =
             control.sockets.udp_ports(&control.running.load().listeners, control.workers.count());

@@ -20,8 +20,8 @@ pub enum Reroute {
 }
 
 impl State {
-    /// The backend that a key should keep, with room or not, if its client belongs in `group`: that
-    /// of its route, or else one on which it has a connection.
+    /// The key's sticky backend, even if it is full. That is the backend of its route, or else one
+    /// that the key is connected to. One that a client of `group` may not use is skipped.
     pub(super) fn stuck_to(
         &self,
         key: Digest,
@@ -94,8 +94,8 @@ impl State {
     }
 
     /// Whether the backend of the key's route is down or drained. Only that justifies moving the key
-    /// away from connections that it may have through other instances. That this instance lacks the
-    /// backend, has not checked it, or has a primary to offer, does not.
+    /// away from connections that it may have through other instances. A backend does not count as
+    /// dead because it is unknown here, is unchecked, or is a backup while a primary is up.
     fn is_route_dead(&self, key: Digest, now: Time) -> bool {
         let group = self.routed_to(key, now).map(|slot| self.backends[slot].group());
         group.is_some_and(|group| group.is_none_or(|it| it.class == Class::Down))

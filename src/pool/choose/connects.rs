@@ -57,8 +57,8 @@ pub enum Cause {
     TimedOut,
     /// Its backlog stayed full, or this process stayed short of descriptors.
     Busy,
-    /// This machine has no source port left for it, or it does not serve the client's own port
-    /// or protocol.
+    /// This machine has no source port left for it, or it lacks the port, the protocol or the
+    /// server name that the client chose.
     NoPort,
 }
 

@@ -1,7 +1,8 @@
 //! Which connections are worth closing, because their clients will come back to a better backend.
 //!
 //! A sticky key moves whole or not at all. Its route moves only if the better backend has room for
-//! all its connections, and then the rest of them follow the route, as new clients would.
+//! all the key's connections on this instance. Those are then closed, and their clients follow the
+//! route when they reconnect.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;

@@ -110,8 +110,9 @@ impl Sticky {
         let is_kept = |it: &&Route| it.label == record.label && now < it.touched + self.linger();
         let Some(route) = known.filter(is_kept).filter(is_announced) else {
             let replaced = known.map(|route| route.stamp);
-            // Another instance may hold that lease. Until it has had time to object, the client that
-            // is sent here is the stray, and its connection is no ground for an objection.
+            // Another instance may still have this key connected to the old backend. Later clients
+            // go there until that instance has had time to object. If it does, its route wins
+            // despite this client's connection.
             if let Some(leased) =
                 known.filter(|it| it.touched > now && it.label != record.label).cloned()
             {
@@ -179,8 +180,9 @@ impl Sticky {
         if self.is_connected_to(key, &route.label, backends) {
             return self.put_and_send(key, route);
         }
-        // The key's connections here are on other backends. If nobody renews the route, it has
-        // none on its own.
+        // The key's connections here are on other backends. If no instance renews the route in
+        // time, the key has no connection to the route's backend, and the route moves to one where
+        // it has.
         if now < route.touched + self.time_to_return() {
             return;
         }

@@ -11,7 +11,8 @@ pub struct Stamp {
 /// How a key came to its backend.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Origin {
-    /// With nothing known against another backend. It gives way to one that has connections.
+    /// An ordinary placement. Another instance overrides it if the key is still connected there to
+    /// a different backend that serves.
     #[default]
     Placed,
     /// Away from a backend that cannot serve; or back to one that has connections, as an objection.

@@ -18,7 +18,8 @@ pub const MAX_KEYS: usize = 1_000_000;
 #[derive(Clone)]
 pub struct Route {
     pub label: Label,
-    /// When it, or its key's connections, last changed. With a store, when its lease ends.
+    /// The route expires `sticky` after this time, unless the key is connected. It is the time of
+    /// the last change or, with a store, the end of the route's lease, which may lie in the future.
     pub touched: Time,
     pub stamp: Stamp,
 }

@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 pub use client::Client;
-pub(super) use server::{Bound, Server};
+pub(super) use server::{AdminSocket, Server};
 pub(super) use stage::Stage;
 
 use crate::config::Source;

@@ -18,7 +18,7 @@ pub const BACKLOG: i32 = 65_535;
 
 /// Whether a new socket may have a port that other sockets have.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Sharing {
+pub enum PortSharing {
     /// It fails on a port that is taken, even by another copy of this program.
     Exclusive,
     Shared,
@@ -32,7 +32,7 @@ pub enum Presence {
 }
 
 /// Bound, and not listening yet.
-pub fn tcp(address: SocketAddr, sharing: Sharing, presence: Presence) -> io::Result<Socket> {
+pub fn tcp(address: SocketAddr, sharing: PortSharing, presence: Presence) -> io::Result<Socket> {
     let (socket, address) = open(address, Type::STREAM, sharing, presence)?;
     socket.set_reuse_address(true)?;
     prepare_listening(&socket, Some(Keepalive::default()))?;
@@ -41,7 +41,7 @@ pub fn tcp(address: SocketAddr, sharing: Sharing, presence: Presence) -> io::Res
 }
 
 /// It gets datagrams at once, and has its port open to this process's other sockets.
-pub fn udp(address: SocketAddr, sharing: Sharing, presence: Presence) -> io::Result<Socket> {
+pub fn udp(address: SocketAddr, sharing: PortSharing, presence: Presence) -> io::Result<Socket> {
     // `SO_REUSEADDR` stays off: for UDP it would let any other program share the port.
     let (socket, address) = open(address, Type::DGRAM, sharing, presence)?;
     prepare_udp(&socket, address)?;
@@ -62,7 +62,7 @@ pub fn prepare_udp(socket: &Socket, address: SocketAddr) -> io::Result<()> {
 fn open(
     address: SocketAddr,
     kind: Type,
-    sharing: Sharing,
+    sharing: PortSharing,
     presence: Presence,
 ) -> io::Result<(Socket, SocketAddr)> {
     let socket = match Socket::new(Domain::for_address(address), kind.nonblocking(), None) {
@@ -82,7 +82,7 @@ fn open(
         // It serves IPv6 too.
         socket.set_freebind_v4(true)?;
     }
-    socket.set_reuse_port(sharing == Sharing::Shared)?;
+    socket.set_reuse_port(sharing == PortSharing::Shared)?;
     Ok((socket, address))
 }
 
@@ -98,9 +98,9 @@ pub fn sibling(first: &Socket) -> Option<Socket> {
     let address = first.local_addr().ok()?.as_socket()?;
     // `first` has the address, whether or not the machine does.
     if first.r#type().ok()? == Type::DGRAM {
-        return udp(address, Sharing::Shared, Presence::Optional).ok();
+        return udp(address, PortSharing::Shared, Presence::Optional).ok();
     }
-    let socket = tcp(address, Sharing::Shared, Presence::Optional).ok()?;
+    let socket = tcp(address, PortSharing::Shared, Presence::Optional).ok()?;
     socket.listen(BACKLOG).ok()?;
     Some(socket)
 }

@@ -7,7 +7,7 @@ use super::{Algorithm, Member, hash};
 /// What sets one system's ring apart from another's.
 #[derive(Clone, Copy)]
 pub struct Style {
-    label: Label,
+    label: PointFormat,
     hash: fn(&[u8]) -> u32,
     /// Who owns a point that two members share.
     smallest_name_wins: bool,
@@ -15,7 +15,7 @@ pub struct Style {
 
 /// How a member's points follow from its name.
 #[derive(Clone, Copy)]
-enum Label {
+enum PointFormat {
     /// The hash of the name, this separator and an index.
     Indexed(&'static str),
     /// The same label, but its MD5 digest gives four points.
@@ -35,15 +35,15 @@ impl Style {
     pub fn of(algorithm: Algorithm) -> Option<Self> {
         let style = |label, hash| Self { label, hash, smallest_name_wins: false };
         Some(match algorithm {
-            Algorithm::Ketama => style(Label::Digest("-"), hash::ketama),
-            Algorithm::Dubbo => style(Label::Digest(""), hash::ketama),
-            Algorithm::Nginx => style(Label::Chained, crc32fast::hash),
-            Algorithm::Fnv => style(Label::Indexed("&&VN"), hash::fnv),
-            Algorithm::Murmur => style(Label::Indexed("&&"), hash::murmur),
-            Algorithm::Crc16 => style(Label::Indexed("&&"), hash::crc16),
-            Algorithm::Jdk => style(Label::Indexed("&&"), hash::jdk),
+            Algorithm::Ketama => style(PointFormat::Digest("-"), hash::ketama),
+            Algorithm::Dubbo => style(PointFormat::Digest(""), hash::ketama),
+            Algorithm::Nginx => style(PointFormat::Chained, crc32fast::hash),
+            Algorithm::Fnv => style(PointFormat::Indexed("&&VN"), hash::fnv),
+            Algorithm::Murmur => style(PointFormat::Indexed("&&"), hash::murmur),
+            Algorithm::Crc16 => style(PointFormat::Indexed("&&"), hash::crc16),
+            Algorithm::Jdk => style(PointFormat::Indexed("&&"), hash::jdk),
             Algorithm::Md5Fold => {
-                Self { smallest_name_wins: true, ..style(Label::Indexed(""), hash::md5_fold) }
+                Self { smallest_name_wins: true, ..style(PointFormat::Indexed(""), hash::md5_fold) }
             }
             _ => return None,
         })
@@ -51,16 +51,18 @@ impl Style {
 
     fn points(self, name: &str, count: usize, mut emit: impl FnMut(u32)) {
         match self.label {
-            Label::Indexed(separator) => {
+            PointFormat::Indexed(separator) => {
                 indexed(name, separator, count, |label| emit((self.hash)(label)));
             }
             // Whole digests only, as in the originals; they have no rule for under four points.
-            Label::Digest(separator) => indexed(name, separator, (count / 4).max(1), |label| {
-                for point in hash::md5_words(label).into_iter().take(count) {
-                    emit(point);
-                }
-            }),
-            Label::Chained => {
+            PointFormat::Digest(separator) => {
+                indexed(name, separator, (count / 4).max(1), |label| {
+                    for point in hash::md5_words(label).into_iter().take(count) {
+                        emit(point);
+                    }
+                })
+            }
+            PointFormat::Chained => {
                 let (host, port) = host_and_port(name);
                 let mut label = [host.as_bytes(), &[0], port.as_bytes(), &[0; 4]].concat();
                 let previous = label.len() - 4;

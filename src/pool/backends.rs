@@ -25,7 +25,7 @@ use tracing::{info, warn};
 use deadlines::Deadlines;
 pub use evidence::{FailureKind, Success};
 use group::Part;
-pub use group::{Class, Group, Groups, Keys, Totals};
+pub use group::{Class, Group, Groups, Intake, Totals};
 pub use handle::{Backend, BackendStats, CONNECT_BUCKETS, Slot};
 use index::Names;
 pub use label::Label;

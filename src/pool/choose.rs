@@ -19,8 +19,8 @@ pub use connects::{Cause, Evidence, Failure, MAX_SILENCE};
 use filter::Filter;
 pub use rebalance::{Move, Survey};
 
-use super::backends::{Class, Event, Group, Keys, Record, Slot, Trial};
-use super::client::{Attempt, Home, Request};
+use super::backends::{Class, Event, Group, Intake, Record, Slot, Trial};
+use super::client::{Home, Request, TriedBackend};
 use super::grant::{Grant, Unavailable, Why};
 use super::state::State;
 use super::sticky::Digest;
@@ -37,7 +37,7 @@ enum Prospect<'a> {
     None,
 }
 
-struct Choice {
+struct Pick {
     slot: Slot,
     why: Why,
 }
@@ -55,10 +55,10 @@ impl State {
         let digest = self.backends.settings().sticky.and_then(|_| request.digest());
         let stuck_to = digest.and_then(|key| self.stuck_to(key, group, request, now));
         let choice = match stuck_to.filter(|&slot| self.backends[slot].has_room()) {
-            Some(slot) => Some(Choice { slot, why: Why::Sticky }),
+            Some(slot) => Some(Pick { slot, why: Why::Sticky }),
             None => self.choose(group, request, now),
         };
-        let Some(Choice { slot, why }) = choice else { return Ok(None) };
+        let Some(Pick { slot, why }) = choice else { return Ok(None) };
 
         let mut moves_route = false;
         if let Some(key) = digest {
@@ -91,7 +91,7 @@ impl State {
     /// connect has a result.
     #[inline]
     fn start_trial(&mut self, slot: Slot, now: Time) -> Option<Trial> {
-        if self.backends[slot].share?.keys != Keys::One {
+        if self.backends[slot].share?.keys != Intake::Trial {
             return None;
         }
         self.backends.handle(slot, Event::TrialStarted, now);
@@ -135,7 +135,7 @@ impl State {
 
     /// The first group that has a backend for this client, with room or not.
     #[inline]
-    fn group_for(&self, tried: &[Attempt]) -> Option<Group> {
+    fn group_for(&self, tried: &[TriedBackend]) -> Option<Group> {
         let settings = self.backends.settings();
         let is_worth_trying = |group: &Group| {
             self.backends.groups()[*group].backends > self.tried_in(*group, tried).count()
@@ -158,19 +158,19 @@ impl State {
     }
 
     #[inline]
-    fn has_tries_left(&self, tier: Tier, tried: &[Attempt]) -> bool {
+    fn has_tries_left(&self, tier: Tier, tried: &[TriedBackend]) -> bool {
         let used = tried.iter().filter(|attempt| attempt.tier == tier).count();
         used < self.backends.settings().tries.0 as usize
     }
 
     #[inline]
-    fn tried_in(&self, group: Group, tried: &[Attempt]) -> impl Iterator<Item = &Record> {
+    fn tried_in(&self, group: Group, tried: &[TriedBackend]) -> impl Iterator<Item = &Record> {
         let records = tried.iter().filter_map(|attempt| self.backends.record_of(&attempt.backend));
         records.filter(move |record| record.group() == Some(group))
     }
 
     #[inline]
-    fn has_room_in(&self, group: Group, tried: &[Attempt]) -> bool {
+    fn has_room_in(&self, group: Group, tried: &[TriedBackend]) -> bool {
         let wasted = self.tried_in(group, tried).filter(|record| record.has_room());
         self.backends.groups()[group].with_room > wasted.count()
     }
@@ -191,7 +191,7 @@ impl State {
     }
 
     #[inline]
-    fn choose(&mut self, group: Group, request: Request, now: Time) -> Option<Choice> {
+    fn choose(&mut self, group: Group, request: Request, now: Time) -> Option<Pick> {
         if !self.has_room_in(group, request.tried) {
             return None;
         }
@@ -208,7 +208,7 @@ impl State {
         key: &[u8],
         request: Request,
         now: Time,
-    ) -> Option<Choice> {
+    ) -> Option<Pick> {
         let order = self.members.order(group.tier);
         let strict = Filter::new(&self.backends, group, request, now);
         let is_current =
@@ -233,17 +233,17 @@ impl State {
             self.backends.stats_mut(home).spills += 1;
             Why::Spilled
         };
-        Some(Choice { slot, why })
+        Some(Pick { slot, why })
     }
 
-    fn choose_by_load(&mut self, group: Group, request: Request, now: Time) -> Option<Choice> {
+    fn choose_by_load(&mut self, group: Group, request: Request, now: Time) -> Option<Pick> {
         let slot = self.backends.pick_by_load(group, |backends, balancer| {
             let mut passes = Filter::new(backends, group, request, now).passes();
             passes.find_map(|pass| balancer.pick(|slot| pass.accepts(slot)))
         });
         let has_failed_over = group.is_fallback() || !request.tried.is_empty();
         let why = if has_failed_over { Why::FailedOver } else { Why::Balanced };
-        Some(Choice { slot: slot?, why })
+        Some(Pick { slot: slot?, why })
     }
 
     /// Where a new client with this key would go, load aside.
@@ -255,7 +255,7 @@ impl State {
         let order = self.members.order(group.tier);
         let filter = Filter::new(&self.backends, group, request, now);
         let fits =
-            |slot| filter.is_candidate(slot) && filter.has_taken_back_key(&self.backends[slot]);
+            |slot| filter.is_candidate(slot) && filter.slow_start_admits(&self.backends[slot]);
         stuck_to.or_else(|| order.find(order.locate(filter.key?)?, fits))
     }
 }

@@ -15,7 +15,7 @@ pub struct Client {
     pub(super) arrived: Time,
     /// The backends that have failed it, each once. One that was only busy is not added, and so is
     /// retried until `queue.timeout`.
-    pub(super) tried: Vec<Attempt>,
+    pub(super) tried: Vec<TriedBackend>,
     /// Set at its first wait, in the queue or for a busy backend. All its waits share this time-out.
     pub(super) waits_until: Option<Time>,
     pub(super) has_queued: bool,
@@ -28,7 +28,7 @@ pub struct Client {
 
 /// A backend that has failed this client.
 #[derive(Clone)]
-pub struct Attempt {
+pub struct TriedBackend {
     pub(super) backend: Arc<Backend>,
     pub(super) tier: Tier,
 }
@@ -39,7 +39,7 @@ pub struct Request<'a> {
     /// Without a key, a hashing algorithm falls back to least connections.
     pub key: Option<&'a [u8]>,
     pub hashes: Hashes,
-    pub tried: &'a [Attempt],
+    pub tried: &'a [TriedBackend],
     pub is_retrying: bool,
     pub next_round_at: Time,
 }

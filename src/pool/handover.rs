@@ -10,13 +10,13 @@ use serde::{Deserialize, Serialize};
 
 use super::Pool;
 use super::backends::{Backend, Event, Slot};
-use super::client::{Attempt, Client};
+use super::client::{Client, TriedBackend};
 use super::grant::{Grant, Why};
 use super::lease::Lease;
 use super::meter::Meter;
 use super::queue::RetryBudget;
 use super::saved::{
-    BackendName, SavedAttempt, SavedClient, SavedHold, SavedLease, SavedPoolStats,
+    BackendName, SavedAttempt, SavedClient, SavedEstablished, SavedLease, SavedPoolStats,
     SavedReservation, SavedRoute, SavedState, SavedWhy,
 };
 use super::state::State;
@@ -119,7 +119,7 @@ impl Pool {
     }
 
     /// Counts an established connection, whatever the caps, and even if its backend has gone.
-    pub fn restore_hold(self: &Arc<Self>, saved: SavedHold) -> Lease {
+    pub fn restore_established(self: &Arc<Self>, saved: SavedEstablished) -> Lease {
         let mut state = self.state.lock();
         let slot = state.backends.find_or_insert(&saved.backend.entry, saved.backend.address);
         let grant = state.restore_grant(slot, saved.why.into(), saved.route.map(Digest::from));
@@ -201,7 +201,7 @@ impl Restored {
             let known = state.backends.find(&entry, &address).map(|it| it.backend.clone());
             let backend = known.filter(|backend| !client.has_tried(backend));
             let backend = backend.unwrap_or_else(|| Backend::forgotten(entry, address));
-            client.tried.push(Attempt { backend, tier: Tier::of(backup) });
+            client.tried.push(TriedBackend { backend, tier: Tier::of(backup) });
         }
         client
     }
@@ -228,16 +228,16 @@ impl Lease {
     }
 
     /// For a lease whose connect has worked.
-    pub fn save_hold(&self) -> SavedHold {
+    pub fn save_established(&self) -> SavedEstablished {
         let Grant { ref backend, epoch, why, route, .. } = self.grant;
         let route = route.map(Digest::into);
-        SavedHold { backend: BackendName::of(backend), epoch, why: why.into(), route }
+        SavedEstablished { backend: BackendName::of(backend), epoch, why: why.into(), route }
     }
 }
 
 impl Client {
     pub fn save(&self) -> SavedClient {
-        let tried = self.tried.iter().map(|Attempt { backend, tier }| SavedAttempt {
+        let tried = self.tried.iter().map(|TriedBackend { backend, tier }| SavedAttempt {
             backend: BackendName::of(backend),
             backup: *tier == Tier::Backup,
         });

@@ -262,7 +262,7 @@ pub struct SavedLease {
 /// The lease of an established connection. It names its backend in full, so the new process can
 /// count it at any time, even while the connection is still in the old one.
 #[derive(Serialize, Deserialize)]
-pub struct SavedHold {
+pub struct SavedEstablished {
     #[serde(flatten)]
     pub(super) backend: BackendName,
     pub(super) epoch: u32,

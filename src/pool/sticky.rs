@@ -24,10 +24,10 @@ use objections::Objections;
 use outbox::Outbox;
 use renew::Sweep;
 pub use reservations::{Reservation, Reservations};
-pub use stamp::Origin;
+pub use stamp::RouteReason;
 #[cfg(test)]
 pub use table::Route;
-use table::{RouteTable, Routes};
+use table::{RouteTable, RoutesByKey};
 
 use super::backends::{Backends, Label, Slot};
 use super::store_clock::StoreClock;
@@ -70,7 +70,7 @@ pub struct SharedRoute {
     pub key: Digest,
     pub version: u64,
     pub expires: u64,
-    pub origin: Origin,
+    pub origin: RouteReason,
     pub backend: Label,
 }
 
@@ -87,7 +87,7 @@ impl Sticky {
     }
 
     /// If `sticky` is now off, returns the routes, to be freed after the lock is let go.
-    pub fn set_settings(&mut self, settings: &config::Pool, now: Time) -> Option<Routes> {
+    pub fn set_settings(&mut self, settings: &config::Pool, now: Time) -> Option<RoutesByKey> {
         self.linger = settings.sticky.map(|span| span.0);
         self.expire_at = now;
         self.linger.is_none().then(|| self.table.take_routes())
@@ -166,7 +166,7 @@ impl Sticky {
         &mut self,
         key: Digest,
         slot: Slot,
-        origin: Origin,
+        origin: RouteReason,
         backends: &Backends,
         now: Time,
     ) {

@@ -188,7 +188,7 @@ fn a_last_resort_connect_that_works_ends_an_ejection() {
 #[test]
 fn a_local_fault_ejects_nobody() {
     let pool = pool("a", "eject: {failures: 1}");
-    pool.take("key", 0.0).fail(Cause::NoPort, 0.0).ok();
+    pool.take("key", 0.0).fail(Cause::NotItsFault, 0.0).ok();
     assert_eq!(pool.state_of("a"), BackendState::Up);
 }
 

@@ -30,7 +30,7 @@ pub struct Search {
     ticket: Option<Ticket>,
 }
 
-pub enum Choice {
+pub enum SearchStep {
     Backend(Lease),
     /// Ask again at that time, or when the pool's queue calls the waker.
     WaitUntil(Time),
@@ -56,25 +56,25 @@ impl Search {
         key: Option<&[u8]>,
         waker: &dyn Fn() -> Waker,
         now: Time,
-    ) -> Result<Choice, Unavailable> {
+    ) -> Result<SearchStep, Unavailable> {
         let lease = if let Some(ticket) = &mut self.ticket {
             let Some(outcome) = ticket.poll(now) else {
-                return Ok(Choice::WaitUntil(ticket.deadline));
+                return Ok(SearchStep::WaitUntil(ticket.deadline));
             };
             self.ticket = None;
             outcome?
         } else if now < self.client.resumes_at {
-            return Ok(Choice::WaitUntil(self.client.resumes_at));
+            return Ok(SearchStep::WaitUntil(self.client.resumes_at));
         } else {
             match self.pool.acquire(key, &mut self.client, waker, now)? {
                 Acquired::Lease(lease) => lease,
                 Acquired::Ticket(ticket) => {
-                    return Ok(Choice::WaitUntil(self.ticket.insert(ticket).deadline));
+                    return Ok(SearchStep::WaitUntil(self.ticket.insert(ticket).deadline));
                 }
             }
         };
         self.dialed_at = now;
-        Ok(Choice::Backend(lease))
+        Ok(SearchStep::Backend(lease))
     }
 
     pub fn is_queued(&self) -> bool {
@@ -130,15 +130,15 @@ impl DialError<'_> {
         let is_timeout = self.error.kind() == io::ErrorKind::TimedOut;
         let of_tls = self.error.get_ref().and_then(|inner| inner.downcast_ref::<HandshakeError>());
         match dial::blame(self.error) {
-            _ if of_tls.is_some_and(HandshakeError::is_clients_doing) => Cause::NoPort,
+            _ if of_tls.is_some_and(HandshakeError::is_clients_doing) => Cause::NotItsFault,
             // That port's backlog may be full.
             Blame::Backend if is_clients_port && is_timeout => Cause::Busy,
-            Blame::Backend if is_clients_port => Cause::NoPort,
+            Blame::Backend if is_clients_port => Cause::NotItsFault,
             Blame::Backend if self.protocol == Protocol::Udp => Cause::DatagramRefused,
             Blame::Backend if is_timeout => Cause::TimedOut,
             Blame::Backend => Cause::Refused,
             Blame::Busy => Cause::Busy,
-            Blame::NoPort => Cause::NoPort,
+            Blame::NoPort => Cause::NotItsFault,
         }
     }
 }

@@ -6,7 +6,9 @@ use std::io::Write;
 use std::sync::Arc;
 
 use crate::config::Address;
-use crate::pool::{Action, Changes, Digest, Label, Origin, Rule, Scope, SharedDrain, SharedRoute};
+use crate::pool::{
+    Action, Changes, Digest, Label, RouteReason, Rule, Scope, SharedDrain, SharedRoute,
+};
 use crate::text;
 
 /// It is part of every key's name, so instances with different layouts share nothing.
@@ -37,10 +39,10 @@ fn write_route(pool: &str, route: &SharedRoute, lines: &mut Vec<u8>) {
     let SharedRoute { key, version, expires, origin, backend } = route;
     let digit = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
     let (origin, mark) = match origin {
-        Origin::Placed => ("placed", ""),
-        Origin::Moved => ("moved", ""),
+        RouteReason::Placed => ("placed", ""),
+        RouteReason::Moved => ("moved", ""),
         // Earlier releases skip the last field, and so take it for any other move.
-        Origin::Rebalanced => ("moved", "\trebalance"),
+        RouteReason::Rebalanced => ("moved", "\trebalance"),
     };
     write!(lines, "route\t{pool}\t").ok();
     lines.extend(key.md5().map(|byte| [digit(byte >> 4), digit(byte & 15)]).as_flattened());
@@ -102,9 +104,9 @@ fn route<'a>(
         version: number(version)?,
         expires: number(expires)?,
         origin: match origin {
-            "placed" => Origin::Placed,
-            "moved" if mark == Some("rebalance") => Origin::Rebalanced,
-            "moved" => Origin::Moved,
+            "placed" => RouteReason::Placed,
+            "moved" if mark == Some("rebalance") => RouteReason::Rebalanced,
+            "moved" => RouteReason::Moved,
             _ => return None,
         },
         backend: labels[backend].clone(),

@@ -33,7 +33,7 @@ fn adapt(suite: &SupportedCipherSuite) -> SupportedCipherSuite {
     }
 }
 
-/// Hashes a hello as the client sent it, and not as `Hello::hide_odd_name` has left it.
+/// Hashes a hello as the client sent it, and not as `RawHello::hide_odd_name` has left it.
 struct AsSent<T>(T);
 
 impl Hash for AsSent<&'static dyn Hash> {

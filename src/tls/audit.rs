@@ -9,7 +9,7 @@ use aws_lc_sys as sys;
 use x509_parser::prelude::X509Certificate;
 
 use super::certificate;
-use super::trust::{Roots, Rules};
+use super::trust::{ChainRules, Roots};
 use super::x509::{Certificate, Code, Peer};
 use crate::clock::unix_seconds;
 
@@ -21,11 +21,11 @@ const MAX_AUDITED: usize = 2000;
 
 pub fn lockouts_of_backends(roots: &Roots) -> Vec<String> {
     let now = unix_seconds() as i64;
-    lockouts(roots, Rules { peer: Peer::Backend, name: None, lists: None, now, excused: &[] })
+    lockouts(roots, ChainRules { peer: Peer::Backend, name: None, lists: None, now, excused: &[] })
 }
 
 /// A sentence for each listed certificate that lets nobody in.
-pub(super) fn lockouts(roots: &Roots, rules: Rules) -> Vec<String> {
+pub(super) fn lockouts(roots: &Roots, rules: ChainRules) -> Vec<String> {
     let sentence = |listed: &Certificate| {
         let parsed = certificate::parse(listed.der()).ok()?;
         let label = certificate::label(listed.der());
@@ -47,13 +47,13 @@ fn why_nobody_passes(
     authority: &Certificate,
     parsed: &X509Certificate,
     roots: &Roots,
-    rules: Rules,
+    rules: ChainRules,
 ) -> Option<String> {
     if !authority.is_authority() {
         return Some(super::refusal::NO_AUTHORITY.into());
     }
     let probe = Certificate::parse(&probe_from(parsed))?;
-    match roots.chain(&probe, &[], Rules { excused: FLAWS_OF_PROBE, ..rules }) {
+    match roots.chain(&probe, &[], ChainRules { excused: FLAWS_OF_PROBE, ..rules }) {
         Err(refusal) => Some(refusal.told_of(1)),
         Ok(chain) => {
             let chosen = certificate::parse(chain.get(1)?.der()).ok()?;

@@ -13,8 +13,8 @@ use rustls::{
 
 use super::handshake::{Handshake, HandshakeError};
 use super::notes::SecretKeeper;
-use super::refusal::Refusal;
-use super::trust::Rules;
+use super::refusal::BadCertificate;
+use super::trust::ChainRules;
 use super::x509::Peer;
 use super::{Group, Identity, PROVIDER, Roots, signature};
 
@@ -111,8 +111,8 @@ impl ServerCertVerifier for Verify {
             Self::Nothing => return Ok(ServerCertVerified::assertion()),
         };
         let now = now.as_secs() as i64;
-        let rules = Rules { peer: Peer::Backend, name, lists: None, now, excused: &[] };
-        roots.verify(leaf, issuers, rules).map_err(Refusal::into_error)?;
+        let rules = ChainRules { peer: Peer::Backend, name, lists: None, now, excused: &[] };
+        roots.verify(leaf, issuers, rules).map_err(BadCertificate::into_error)?;
         Ok(ServerCertVerified::assertion())
     }
 

@@ -10,8 +10,8 @@ use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
-use super::refusal::Refusal;
-use super::trust::Rules;
+use super::refusal::BadCertificate;
+use super::trust::ChainRules;
 use super::x509::Peer;
 use super::{NamePatterns, Revocations, Roots, audit, certificate, notes, signature};
 use crate::clock::unix_seconds;
@@ -62,10 +62,10 @@ impl ClientTrust {
         audit::devices_that_can_sign(&self.roots)
     }
 
-    fn rules(&self, ignores_expiry: bool, now: i64) -> Rules<'_> {
+    fn rules(&self, ignores_expiry: bool, now: i64) -> ChainRules<'_> {
         let lists = self.revocations.as_ref().map(|it| &it.lists[..]);
         let excused: &[_] = if ignores_expiry { &[X509_V_ERR_CERT_HAS_EXPIRED] } else { &[] };
-        Rules { peer: Peer::Client, name: None, lists, now, excused }
+        ChainRules { peer: Peer::Client, name: None, lists, now, excused }
     }
 }
 
@@ -91,14 +91,18 @@ impl ClientCheck {
         leaf: &CertificateDer,
         sent: &[CertificateDer],
         now: i64,
-    ) -> Result<i64, Refusal> {
+    ) -> Result<i64, BadCertificate> {
         let expiry =
             self.trust.roots.verify(leaf, sent, self.trust.rules(self.ignores_expiry, now))?;
         if let Some(allowed) = &self.names
             && !certificate::client_names(leaf).iter().any(|name| allowed.include(name))
         {
             let denied = CertificateError::ApplicationVerificationFailure;
-            return Err(Refusal::of_leaf(leaf, "has no name that is in `client_names`", denied));
+            return Err(BadCertificate::of_leaf(
+                leaf,
+                "has no name that is in `client_names`",
+                denied,
+            ));
         }
         Ok(expiry)
     }

@@ -10,11 +10,11 @@ use rustls::{
 };
 
 use super::agreed::{Agreed, ClientInfo};
-use super::hello::{self, Hello};
+use super::hello::{self, RawHello};
 use super::keys::Keys;
 use super::notes::{self, Notes};
 use super::record::{ALERT, FATAL, HANDSHAKE, HEADER, Role, Session, header};
-use super::refusal::Refusal;
+use super::refusal::BadCertificate;
 use super::secret::Secret;
 use super::server::Server;
 use super::suite::{Cipher, Suite, Version};
@@ -28,7 +28,7 @@ pub struct Handshake {
     server: Option<Arc<Server>>,
     stage: Stage,
     /// As much of the client's hello as has come.
-    hello: Hello,
+    hello: RawHello,
     server_name: Option<String>,
     notes: Notes,
     unsent: Vec<u8>,
@@ -52,7 +52,7 @@ pub enum HandshakeError {
     #[error("`strict_sni` finds no certificate for {}", .0.as_deref().map_or("a client without a server name".into(), quoted))]
     UnknownName(Option<String>),
     #[error(transparent)]
-    Certificate(Refusal),
+    Certificate(BadCertificate),
     #[error(
         "the peer's signature is not by its certificate's key, or that key is of an unsupported kind"
     )]
@@ -67,7 +67,7 @@ impl From<rustls::Error> for HandshakeError {
     fn from(error: rustls::Error) -> Self {
         match &error {
             rustls::Error::InvalidCertificate(CertificateError::BadSignature) => Self::Signature,
-            _ => Refusal::inside(&error).map_or(Self::Refused(error), Self::Certificate),
+            _ => BadCertificate::inside(&error).map_or(Self::Refused(error), Self::Certificate),
         }
     }
 }
@@ -167,7 +167,7 @@ impl Handshake {
         }
     }
 
-    fn take_hello(&mut self, mut hello: Hello) -> Result<(), HandshakeError> {
+    fn take_hello(&mut self, mut hello: RawHello) -> Result<(), HandshakeError> {
         if matches!(self.stage, Stage::Hello(_)) {
             self.server_name = hello.server_name();
             self.notes.max_record = hello.max_record();

@@ -20,12 +20,12 @@ const MAX_HELLO_LEN: usize = 0xFFFF;
 
 /// A hello, gathered from the records that it was cut into.
 #[derive(Default)]
-pub struct Hello(Vec<u8>);
+pub struct RawHello(Vec<u8>);
 
-/// The start of a hello as rustls has seen it, up to the byte that [`Hello::hide_odd_name`] changed.
+/// The start of a hello as rustls has seen it, up to the byte that [`RawHello::hide_odd_name`] changed.
 pub struct HiddenName(Vec<u8>);
 
-impl Hello {
+impl RawHello {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

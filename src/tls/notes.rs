@@ -8,7 +8,7 @@ use std::num::NonZeroU16;
 use rustls::KeyLog;
 
 use super::hello::HiddenName;
-use super::refusal::Refusal;
+use super::refusal::BadCertificate;
 use super::secret::Secret;
 
 #[derive(Default)]
@@ -20,7 +20,7 @@ pub struct Notes {
     pub client_expiry: Option<i64>,
     /// The name on the client's certificate, whether or not that has passed.
     pub client_name: Option<String>,
-    pub refusal: Option<Refusal>,
+    pub refusal: Option<BadCertificate>,
     pub hidden_name: Option<HiddenName>,
     /// The most plain text that the client takes in one record, if that is less than usual.
     pub max_record: Option<NonZeroU16>,

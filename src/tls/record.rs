@@ -76,7 +76,7 @@ pub enum Reading {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-#[serde(from = "saved::SavedSession", into = "saved::SavedSession")]
+#[serde(from = "saved::SavedTlsSession", into = "saved::SavedTlsSession")]
 pub struct Session {
     suite: Suite,
     role: Role,

@@ -10,7 +10,7 @@ use super::certificate;
 use super::x509::{self, Certificate, Flaw, MAX_INTERMEDIATES};
 
 #[derive(Clone, thiserror::Error)]
-pub struct Refusal {
+pub struct BadCertificate {
     /// The peer's own certificate, by its name and serial number.
     leaf: String,
     /// The same for the authority above it, if that one is at fault.
@@ -23,7 +23,7 @@ pub struct Refusal {
     kind: Box<CertificateError>,
 }
 
-impl Refusal {
+impl BadCertificate {
     /// `chain` starts with the peer's own certificate, and the one at `depth` is at fault.
     pub(super) fn new(
         chain: &[&Certificate],
@@ -105,14 +105,14 @@ impl Refusal {
     }
 }
 
-impl fmt::Display for Refusal {
+impl fmt::Display for BadCertificate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "certificate {} {}", self.leaf, self.told_of(0))
     }
 }
 
 /// rustls prints an error that it carries in this form.
-impl fmt::Debug for Refusal {
+impl fmt::Debug for BadCertificate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
     }

@@ -11,7 +11,7 @@ use rustls::pki_types::{CertificateDer, ServerName};
 
 use super::certificate::{self, Validity};
 use super::pem::{Pem, Unusable};
-use super::refusal::{self, Refusal};
+use super::refusal::{self, BadCertificate};
 use super::x509::{Answer, Certificate, Code, Flaw, NameHash, Peer, Query, RevocationList};
 
 /// Certificates that a peer sends beyond these are not looked at, since each takes time to parse.
@@ -31,7 +31,7 @@ pub struct Roots {
 
 /// What a peer's certificate must pass, besides leading to one of the [`Roots`].
 #[derive(Clone, Copy)]
-pub struct Rules<'a> {
+pub struct ChainRules<'a> {
     pub peer: Peer,
     pub name: Option<&'a ServerName<'a>>,
     pub lists: Option<&'a [RevocationList]>,
@@ -91,9 +91,9 @@ impl Roots {
         &self,
         leaf: &CertificateDer,
         sent: &[CertificateDer],
-        rules: Rules,
-    ) -> Result<i64, Refusal> {
-        let damaged = || Refusal::of_leaf(leaf, "is damaged", CertificateError::BadEncoding);
+        rules: ChainRules,
+    ) -> Result<i64, BadCertificate> {
+        let damaged = || BadCertificate::of_leaf(leaf, "is damaged", CertificateError::BadEncoding);
         let leaf = Certificate::parse(leaf).ok_or_else(damaged)?;
         let sent = sent.iter().take(MAX_SENT).filter_map(|der| Certificate::parse(der));
         let sent: Vec<_> = sent.collect();
@@ -110,12 +110,12 @@ impl Roots {
         &'a self,
         leaf: &'a Certificate,
         sent: &[&'a Certificate],
-        rules: Rules,
-    ) -> Result<Vec<&'a Certificate>, Refusal> {
+        rules: ChainRules,
+    ) -> Result<Vec<&'a Certificate>, BadCertificate> {
         let Answer { chain, flaw } = self.ask(leaf, sent, rules);
         if let Some(flaw) = flaw {
             let name = rules.name.map(ServerName::to_str);
-            return Err(Refusal::of_flaw(&chain, flaw, name.as_deref()));
+            return Err(BadCertificate::of_flaw(&chain, flaw, name.as_deref()));
         }
         for depth in (0..chain.len()).rev() {
             self.tighten(&chain, depth, rules.peer)?;
@@ -127,7 +127,7 @@ impl Roots {
         &'a self,
         leaf: &'a Certificate,
         sent: &[&'a Certificate],
-        rules: Rules,
+        rules: ChainRules,
     ) -> Answer<'a> {
         // aws-lc knows fewer critical extensions than OpenSSL, so those are left to `tighten`.
         let is_excused = |flaw: Flaw, _| {
@@ -183,10 +183,15 @@ impl Roots {
     }
 
     /// Holds the certificate at `depth` to the rules of OpenSSL that aws-lc has not applied.
-    fn tighten(&self, chain: &[&Certificate], depth: usize, peer: Peer) -> Result<(), Refusal> {
+    fn tighten(
+        &self,
+        chain: &[&Certificate],
+        depth: usize,
+        peer: Peer,
+    ) -> Result<(), BadCertificate> {
         use CertificateError::{BadEncoding, UnhandledCriticalExtension, UnknownIssuer};
 
-        let refuse = |reason: &str, kind| Err(Refusal::new(chain, depth, reason, kind));
+        let refuse = |reason: &str, kind| Err(BadCertificate::new(chain, depth, reason, kind));
         let certificate = chain[depth];
         let Ok(parsed) = certificate::parse(certificate.der()) else {
             return refuse("is damaged", BadEncoding);

@@ -15,9 +15,9 @@ use crate::text::quoted;
 #[serde(default, deny_unknown_fields)]
 pub struct Http {
     /// The key is the value of this header.
-    pub header: Option<Token>,
+    pub header: Option<HttpToken>,
     /// The key is the value of this cookie.
-    pub cookie: Option<Token>,
+    pub cookie: Option<HttpToken>,
     /// The key is the decoded value of this query parameter.
     pub query: Option<Literal>,
 }
@@ -34,11 +34,11 @@ impl Http {
 
 /// The name of a header or a cookie.
 #[derive(Debug, PartialEq)]
-pub struct Token(String);
+pub struct HttpToken(String);
 
-scalar!(Token, {"type": "string", "minLength": 1});
+scalar!(HttpToken, {"type": "string", "minLength": 1});
 
-impl FromStr for Token {
+impl FromStr for HttpToken {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {

@@ -32,13 +32,13 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const REPLY_GRACE: Duration = Duration::from_millis(100);
 
 /// The listening socket, and where it is.
-pub struct Bound {
+pub struct AdminSocket {
     pub path: PathBuf,
     pub socket: Arc<Socket>,
     _descriptor: Held,
 }
 
-impl Bound {
+impl AdminSocket {
     pub fn new(path: PathBuf, socket: Socket) -> Self {
         Self { path, socket: socket.into(), _descriptor: Held::new(Use::Listeners, 1) }
     }
@@ -54,7 +54,7 @@ impl Bound {
 }
 
 pub struct Server {
-    pub bound: Option<Bound>,
+    pub bound: Option<AdminSocket>,
     commands: Arc<Commands>,
     permits: Arc<Semaphore>,
     task: Option<Task>,
@@ -85,14 +85,14 @@ impl Server {
     /// that a second balancer can run beside the first.
     pub fn bind(&mut self, given: Option<&Path>) -> Result<()> {
         if let Some(path) = given {
-            self.bound = Some(Bound::open(path)?);
+            self.bound = Some(AdminSocket::open(path)?);
             return Ok(());
         }
         for path in default_path::own() {
             if default_path::prepare(&path).is_err() {
                 continue;
             }
-            match Bound::open(&path) {
+            match AdminSocket::open(&path) {
                 Ok(bound) => self.bound = Some(bound),
                 Err(error) => warn!("{error}; give `--socket PATH` to use commands"),
             }

@@ -6,15 +6,15 @@ use socket2::Socket;
 
 use super::{Owner, Owners, Sockets, announce, unlink};
 use crate::config::Endpoint;
-use crate::control::bind::{self, Sharing};
+use crate::control::bind::{self, PortSharing};
 use crate::net::descriptors::{self, Held, Shortage, Use};
 use crate::text::reason;
 
 /// Sockets for a configuration that has not been applied yet. Dropping them leaves no trace.
 #[derive(Default)]
-pub struct Opened(Vec<Bound>);
+pub struct Opened(Vec<BoundSocket>);
 
-struct Bound {
+struct BoundSocket {
     address: Endpoint,
     socket: Socket,
 }
@@ -45,7 +45,7 @@ impl Sockets {
             if !self.is_reachable(address) {
                 let socket = self.bind(address, owner, &opened.0);
                 let socket = socket.map_err(|error| explain(address, error))?;
-                opened.0.push(Bound { address: address.clone(), socket });
+                opened.0.push(BoundSocket { address: address.clone(), socket });
             }
         }
         for (index, bound) in opened.0.iter().enumerate() {
@@ -57,7 +57,7 @@ impl Sockets {
 
     pub fn keep(&mut self, mut opened: Opened) {
         announce("listening", opened.0.iter().map(|bound| &bound.address));
-        for Bound { address, socket } in opened.0.drain(..) {
+        for BoundSocket { address, socket } in opened.0.drain(..) {
             let unreachable = self.open.remove(&address);
             if unreachable.is_some() {
                 self.forget(&address);
@@ -75,17 +75,22 @@ impl Sockets {
         self.open.contains_key(address) && (!is_deleted || self.of_socket_unit.contains(address))
     }
 
-    fn bind(&self, address: &Endpoint, owner: &Owner, earlier: &[Bound]) -> io::Result<Socket> {
+    fn bind(
+        &self,
+        address: &Endpoint,
+        owner: &Owner,
+        earlier: &[BoundSocket],
+    ) -> io::Result<Socket> {
         match address {
             Endpoint::Tcp(tcp) => {
                 let is_ours = self.all().any(|(own, _)| overlap(own, address));
-                let sharing = if is_ours { Sharing::Shared } else { Sharing::Exclusive };
+                let sharing = if is_ours { PortSharing::Shared } else { PortSharing::Exclusive };
                 bind::tcp(*tcp, sharing, owner.presence())
             }
             Endpoint::Udp(udp) => {
                 let is_ours = self.all().any(|(own, _)| overlap(own, address))
                     || earlier.iter().any(|other| overlap(&other.address, address));
-                let sharing = if is_ours { Sharing::Shared } else { Sharing::Exclusive };
+                let sharing = if is_ours { PortSharing::Shared } else { PortSharing::Exclusive };
                 bind::udp(*udp, sharing, owner.presence())
             }
             Endpoint::Unix(path) => bind::unix(path, owner.mode()),
@@ -94,7 +99,7 @@ impl Sockets {
     }
 }
 
-impl Bound {
+impl BoundSocket {
     /// The first to listen has the port to itself, which is how a second copy comes to fail. Only
     /// then is it shared, with this process's other sockets.
     fn listen(&self, earlier: &[Self]) -> io::Result<()> {

@@ -148,7 +148,7 @@ impl Control {
         let mut unsettled = Vec::new();
         match self.offer(&mut successor.channel, &mut unsettled).await {
             Ok(confirmed) => {
-                unsettled.into_iter().for_each(|batch| batch.abandon());
+                unsettled.into_iter().for_each(|batch| batch.release_to_successor());
                 Ok(confirmed)
             }
             Err(error) => {

@@ -162,7 +162,7 @@ impl Control {
                 sockets.iter().map(|(at, it)| ((*at).clone(), it.as_fd())).unzip();
             channel.send(&Offer::Sockets(addresses), &fds).await?;
         }
-        if let Some(admin::Bound { path, socket, .. }) = &self.admin.bound {
+        if let Some(admin::AdminSocket { path, socket, .. }) = &self.admin.bound {
             channel.send(&Offer::Admin(path.clone()), &[socket.as_fd()]).await?;
         }
         // A large route table goes now; only what changes meanwhile adds to the pause.

@@ -12,7 +12,7 @@ use tracing::{error, info};
 
 use super::channel::{Channel, Frame};
 use super::rebuild::Rebuilt;
-use super::token::Token;
+use super::token::BatchToken;
 use super::traffic::Carried;
 use super::{Ack, Claimed, Offer};
 use crate::config::Endpoint;
@@ -186,7 +186,7 @@ impl Receiver {
 
     fn adopt(&mut self, batch: Vec<Claimed>, fds: Vec<OwnedFd>) -> Result<()> {
         let mut fds = fds.into_iter();
-        if !Token::from(fds.next().context("a batch has no token")?).take() {
+        if !BatchToken::from(fds.next().context("a batch has no token")?).take() {
             return Ok(());
         }
         let mut connections = Vec::new();

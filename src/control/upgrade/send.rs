@@ -9,7 +9,7 @@ use tracing::warn;
 
 use super::channel::{Channel, MAX_DESCRIPTORS};
 use super::offer::{Confirmed, MAX_FDS_PER_CONNECTION, receive_ack, send_claims};
-use super::token::Token;
+use super::token::BatchToken;
 use super::{Ack, Claimed, Offer};
 use crate::config;
 use crate::control::sockets::Sockets;
@@ -112,7 +112,7 @@ impl Sender<'_> {
         if batch.connections.is_empty() {
             return Ok(Fate::Moved);
         }
-        let Ok(token) = Token::new() else { return Ok(Fate::Declined) };
+        let Ok(token) = BatchToken::new() else { return Ok(Fate::Declined) };
         let mut offer = Offered { token: Some(token), batch: Some(batch) };
         let exchange = async {
             let (saved, fds) = offer.save();
@@ -184,13 +184,13 @@ fn is_shortage(error: &anyhow::Error) -> bool {
 
 /// A batch that the new process may take at any moment. It is settled at the latest when dropped.
 struct Offered {
-    token: Option<Token>,
+    token: Option<BatchToken>,
     batch: Option<ConnectionBatch>,
 }
 
 impl Offered {
     fn save(&self) -> (Offer, Vec<BorrowedFd<'_>>) {
-        let mut fds = Vec::from_iter(self.token.as_ref().map(Token::as_fd));
+        let mut fds = Vec::from_iter(self.token.as_ref().map(BatchToken::as_fd));
         let mut saved = Vec::new();
         for moving in self.batch.iter().flat_map(|batch| &batch.connections) {
             saved.push(Claimed {
@@ -208,7 +208,7 @@ impl Offered {
         };
         let has_moved = !token.take();
         if has_moved {
-            batch.abandon();
+            batch.release_to_successor();
         }
         has_moved
     }

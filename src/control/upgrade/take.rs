@@ -121,7 +121,7 @@ impl Control {
                     }
                 }
                 Offer::Admin(path) => {
-                    self.admin.bound = fds.pop().map(|fd| admin::Bound::new(path, fd.into()));
+                    self.admin.bound = fds.pop().map(|fd| admin::AdminSocket::new(path, fd.into()));
                 }
                 Offer::Routes { pool, routes } => rebuilt.pool(&pool)?.restore_routes(routes),
                 Offer::Prepare => return Ok(()),

@@ -7,9 +7,9 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::event::{EventfdFlags, eventfd};
 
 /// An event counter that stands at 1, which a read sets to 0.
-pub struct Token(OwnedFd);
+pub struct BatchToken(OwnedFd);
 
-impl Token {
+impl BatchToken {
     pub fn new() -> io::Result<Self> {
         Ok(Self(eventfd(1, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?))
     }
@@ -20,13 +20,13 @@ impl Token {
     }
 }
 
-impl From<OwnedFd> for Token {
+impl From<OwnedFd> for BatchToken {
     fn from(fd: OwnedFd) -> Self {
         Self(fd)
     }
 }
 
-impl AsFd for Token {
+impl AsFd for BatchToken {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }

@@ -37,31 +37,31 @@ impl Group {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Share {
     pub group: Group,
-    pub keys: Keys,
+    pub keys: Intake,
 }
 
 /// How many of its own keys a backend takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Keys {
-    All,
+pub enum Intake {
+    Full,
     /// It is in its slow start.
-    Growing,
+    SlowStart,
     /// It was ejected, and takes one client as a trial.
-    One,
+    Trial,
 }
 
 impl Share {
     pub fn new(group: Group, health: Health) -> Self {
         let keys = match health {
-            Health::SlowStart { .. } => Keys::Growing,
-            Health::TrialDue => Keys::One,
-            _ => Keys::All,
+            Health::SlowStart { .. } => Intake::SlowStart,
+            Health::TrialDue => Intake::Trial,
+            _ => Intake::Full,
         };
         Self { group, keys }
     }
 
     pub fn serves(self) -> bool {
-        self.group.class == Class::Usable && self.keys != Keys::One
+        self.group.class == Class::Usable && self.keys != Intake::Trial
     }
 }
 
@@ -92,9 +92,9 @@ impl Totals {
         self.with_room += usize::from(part.has_room);
         self.serving += usize::from(part.share.serves());
         match part.share.keys {
-            Keys::All => self.settled_weight += part.weight,
-            Keys::Growing => self.starting_weight += part.weight,
-            Keys::One => {}
+            Intake::Full => self.settled_weight += part.weight,
+            Intake::SlowStart => self.starting_weight += part.weight,
+            Intake::Trial => {}
         }
     }
 
@@ -103,20 +103,20 @@ impl Totals {
         self.with_room -= usize::from(part.has_room);
         self.serving -= usize::from(part.share.serves());
         match part.share.keys {
-            Keys::All => self.settled_weight -= part.weight,
-            Keys::Growing => self.starting_weight -= part.weight,
-            Keys::One => {}
+            Intake::Full => self.settled_weight -= part.weight,
+            Intake::SlowStart => self.starting_weight -= part.weight,
+            Intake::Trial => {}
         }
     }
 
     /// The total weight in a backend's load bound. Backends that are only coming back do not count
     /// towards the bound of the settled ones, which must still carry their keys.
     #[inline]
-    pub fn bound_weight(&self, keys: Keys, own_weight: u64) -> u64 {
+    pub fn bound_weight(&self, keys: Intake, own_weight: u64) -> u64 {
         match keys {
-            Keys::All => self.settled_weight,
-            Keys::Growing => self.settled_weight + self.starting_weight,
-            Keys::One => self.settled_weight + self.starting_weight + own_weight,
+            Intake::Full => self.settled_weight,
+            Intake::SlowStart => self.settled_weight + self.starting_weight,
+            Intake::Trial => self.settled_weight + self.starting_weight + own_weight,
         }
     }
 }

@@ -4,7 +4,7 @@ use crate::clock::Time;
 use crate::pool::backends::{Class, Group, Slot};
 use crate::pool::client::Request;
 use crate::pool::state::State;
-use crate::pool::sticky::{Digest, Origin};
+use crate::pool::sticky::{Digest, RouteReason};
 use crate::pool::tier::Tier;
 
 /// When the key's route is to lead to the backend that was chosen for one of its clients.
@@ -86,7 +86,7 @@ impl State {
             self.sticky.is_shared() && stuck_to.is_none() && self.is_route_dead(key, now);
         self.sticky.hold(key, chosen);
         if reroute == Reroute::Now {
-            let origin = if has_left { Origin::Moved } else { Origin::Placed };
+            let origin = if has_left { RouteReason::Moved } else { RouteReason::Placed };
             self.sticky.set_route(key, chosen, origin, &self.backends, now);
         }
         self.review_waiters_of(key);
@@ -102,7 +102,7 @@ impl State {
     }
 
     /// Moves a key's route on purpose, for all instances.
-    pub(super) fn move_route(&mut self, key: Digest, slot: Slot, origin: Origin, now: Time) {
+    pub(super) fn move_route(&mut self, key: Digest, slot: Slot, origin: RouteReason, now: Time) {
         self.sticky.set_route(key, slot, origin, &self.backends, now);
         self.review_waiters_of(key);
     }

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use crate::clock::Time;
 use crate::pool::backends::{Backends, Class, Event, FailureKind, Slot, Success};
-use crate::pool::client::{Attempt, Client};
+use crate::pool::client::{Client, TriedBackend};
 use crate::pool::grant::{Grant, Unavailable};
 use crate::pool::state::State;
-use crate::pool::sticky::Origin;
+use crate::pool::sticky::RouteReason;
 
 /// Clients that every backend has failed start again together, this often. So the queue is looked
 /// through once for all of them.
@@ -59,7 +59,7 @@ pub enum Cause {
     Busy,
     /// This machine has no source port left for it, or it lacks the port, the protocol or the
     /// server name that the client chose.
-    NoPort,
+    NotItsFault,
 }
 
 impl State {
@@ -82,7 +82,7 @@ impl State {
             && has_worked
             && let Some(key) = grant.route
         {
-            self.move_route(key, slot, Origin::Moved, now);
+            self.move_route(key, slot, RouteReason::Moved, now);
         }
     }
 
@@ -99,7 +99,7 @@ impl State {
         let kind = match cause {
             Cause::Refused | Cause::TimedOut => Some(FailureKind::Connect),
             Cause::DatagramRefused => Some(FailureKind::Refusal),
-            Cause::Busy | Cause::NoPort => None,
+            Cause::Busy | Cause::NotItsFault => None,
         };
         self.backends.stats_mut(slot).connect_failures += u64::from(kind.is_some());
         let record = &self.backends[slot];
@@ -119,7 +119,7 @@ impl State {
         if client.has_tried(&grant.backend) {
             client.tried.clear();
         }
-        client.tried.push(Attempt { backend: grant.backend.clone(), tier: record.tier });
+        client.tried.push(TriedBackend { backend: grant.backend.clone(), tier: record.tier });
         if let Some(kind) = kind.filter(|_| !is_busy) {
             self.backends.client_failed(slot, kind, reason, grant.trial, now);
         }

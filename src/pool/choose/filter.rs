@@ -2,7 +2,7 @@
 
 use crate::clock::Time;
 use crate::placement::{Bound, fraction};
-use crate::pool::backends::{Backends, Group, Health, Keys, Record, Slot, Totals};
+use crate::pool::backends::{Backends, Group, Health, Intake, Record, Slot, Totals};
 use crate::pool::client::Request;
 
 /// What a backend must satisfy in one pass over a group.
@@ -69,14 +69,14 @@ impl<'a> Filter<'a> {
         self.is_candidate(slot)
             && record.has_room()
             && self.is_within_bound(record, record.active, self.backends.connections())
-            && self.has_taken_back_key(record)
+            && self.slow_start_admits(record)
     }
 
     /// Whether the bound lets it have one more, were it to hold `held` of the pool's `connections`.
     #[inline]
     pub fn is_within_bound(&self, record: &Record, held: u32, connections: u32) -> bool {
         let Some(bound) = self.bound else { return true };
-        let keys = record.share.map_or(Keys::All, |share| share.keys);
+        let keys = record.share.map_or(Intake::Full, |share| share.keys);
         let total_weight = self.totals.bound_weight(keys, record.weight);
         bound.admits(held, connections, record.weight, total_weight)
     }
@@ -84,7 +84,7 @@ impl<'a> Filter<'a> {
     /// A backend in its slow start takes its keys back one by one. Each key has a fixed moment for
     /// that, so that it moves only once.
     #[inline]
-    pub fn has_taken_back_key(&self, record: &Record) -> bool {
+    pub fn slow_start_admits(&self, record: &Record) -> bool {
         let Some(span) = self.slow_start_seconds else { return true };
         let Health::SlowStart { since } = record.machine.health() else { return true };
         let moment = match self.key {

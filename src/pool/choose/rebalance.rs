@@ -14,7 +14,7 @@ use crate::clock::Time;
 use crate::pool::backends::Slot;
 use crate::pool::client::Request;
 use crate::pool::state::State;
-use crate::pool::sticky::{Digest, Origin, Reservation};
+use crate::pool::sticky::{Digest, Reservation, RouteReason};
 
 /// How long room is counted as taken by a client that has not come back. Clients that back off
 /// are mostly back by then.
@@ -86,7 +86,7 @@ impl State {
         let is_there = |slot| slot == own || connections_on(slot) > 0;
         let fits = |slot| {
             let record = &self.backends[slot];
-            filter.is_candidate(slot) && (is_there(slot) || filter.has_taken_back_key(record))
+            filter.is_candidate(slot) && (is_there(slot) || filter.slow_start_admits(record))
         };
         let routed = key.and_then(|key| self.routed_to(key, now));
         // The instance that has moved the key may see another ring, and its choice holds.
@@ -137,7 +137,7 @@ impl State {
         let key = Digest::of(key);
         reservations.add(Reservation { key, backend: to, until: now + RESERVATION_TIME });
         // Otherwise the client would follow its sticky route straight back.
-        self.move_route(key, to, Origin::Rebalanced, now);
+        self.move_route(key, to, RouteReason::Rebalanced, now);
         if count > 1 {
             self.sticky.add_unfinished_move(key);
         }

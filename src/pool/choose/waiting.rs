@@ -73,7 +73,7 @@ impl State {
                     || !self.backends[grant.backend.slot()].is_open(self.backends.settings())
             };
             match served.outcome {
-                Ok(grant) if is_void(&grant) => self.take_back(&grant, served.paid_at, now),
+                Ok(grant) if is_void(&grant) => self.cancel_grant(&grant, served.paid_at, now),
                 outcome => return Some(outcome),
             }
             self.queue.put_back(place, served.waiter);
@@ -90,12 +90,12 @@ impl State {
     pub fn leave_queue(&mut self, place: Place, now: Time) {
         self.queue.take(place);
         if let Some(Served { outcome: Ok(grant), paid_at, .. }) = self.queue.take_served(place) {
-            self.take_back(&grant, paid_at, now);
+            self.cancel_grant(&grant, paid_at, now);
         }
     }
 
     /// Undoes a grant that never led to a connect.
-    fn take_back(&mut self, grant: &Grant, paid_at: Time, now: Time) {
+    fn cancel_grant(&mut self, grant: &Grant, paid_at: Time, now: Time) {
         self.backends.refund_rate(grant.backend.slot(), paid_at, now);
         self.release(grant, now);
     }

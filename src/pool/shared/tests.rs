@@ -8,7 +8,7 @@ use cluster::{Cluster, host};
 
 use crate::config::Endpoint;
 use crate::pool::{
-    Action, Changes, Digest, Label, Move, Origin, Rule, Scope, SharedDrain, SharedRoute,
+    Action, Changes, Digest, Label, Move, RouteReason, Rule, Scope, SharedDrain, SharedRoute,
 };
 
 #[test]
@@ -172,7 +172,7 @@ fn absurd_routes_choose_nothing_and_block_nothing() {
         key: Digest::of(key.as_bytes()),
         version,
         expires: u64::MAX,
-        origin: Origin::Moved,
+        origin: RouteReason::Moved,
         backend: Label::new(backend),
     };
     let mut routes = vec![route(&early, u64::MAX, "b"), route(&endless, 1, "a")];

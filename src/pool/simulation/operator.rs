@@ -164,7 +164,10 @@ impl World {
         let mut holds = BTreeMap::new();
         for (number, connection) in &self.clients {
             if let Phase::Established(lease) = &connection.phase {
-                holds.insert(*number, pool.restore_hold(through_json(lease.save_hold())));
+                holds.insert(
+                    *number,
+                    pool.restore_established(through_json(lease.save_established())),
+                );
             }
         }
         let restored = pool.restore(through_json(self.pool.save(now)), now);

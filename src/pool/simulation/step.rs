@@ -84,13 +84,16 @@ impl Step {
     }
 
     fn draw(kind: usize, rng: &mut Rng) -> Self {
-        use Cause::{Busy, NoPort, Refused, TimedOut};
+        use Cause::{Busy, NotItsFault, Refused, TimedOut};
         use Evidence::{Inconclusive, NoReplyDue, Quiet, Replied, Unanswered};
         let which = rng.u8(..);
         match kind {
             0 => Self::Arrive(Some(rng.u8(..=KEYS)).filter(|key| *key < KEYS)),
             1 => Self::Connect(which),
-            2 => Self::Fail(which, any(rng, &[Refused, Refused, TimedOut, TimedOut, Busy, NoPort])),
+            2 => Self::Fail(
+                which,
+                any(rng, &[Refused, Refused, TimedOut, TimedOut, Busy, NotItsFault]),
+            ),
             3 => Self::Poll(which),
             4 => Self::Leave(which),
             5 => Self::WaitMs(any(rng, &[1, 10, 100, 100, 500, 1000, 3000, 20_000])),

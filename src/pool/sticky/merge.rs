@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::time::Duration;
 
 use super::digest::Digest;
-use super::stamp::{Origin, Stamp, SyncState};
+use super::stamp::{RouteReason, Stamp, SyncState};
 use super::table::Route;
 use super::{SharedRoute, Sticky};
 use crate::clock::Time;
@@ -38,7 +38,7 @@ impl Sticky {
             let stamp = Stamp::new(shared.version, shared.origin, SyncState::Stored);
             let is_new =
                 |ours: &Route| ours.label != label || ours.stamp.version() < shared.version;
-            if shared.origin == Origin::Rebalanced
+            if shared.origin == RouteReason::Rebalanced
                 && self.connected_records(shared.key, backends).any(|it| it.label != label)
                 && self.table.get(shared.key).is_none_or(is_new)
             {
@@ -121,19 +121,26 @@ impl Sticky {
         backends: &Backends,
         now: Time,
     ) {
-        let is_firm = theirs.stamp.origin != Origin::Placed && now < theirs.touched + STALE_AFTER;
+        let is_firm =
+            theirs.stamp.origin != RouteReason::Placed && now < theirs.touched + STALE_AFTER;
         let decided_at = |route: &Route| clock.to_local(route.stamp.version());
-        let has_crossed_move = ours.stamp.origin == Origin::Rebalanced
+        let has_crossed_move = ours.stamp.origin == RouteReason::Rebalanced
             && decided_at(&theirs) < decided_at(&ours) + self.time_to_return() / 2;
         let is_stray = self.disputed_label(key, now) == Some(&theirs.label);
         if is_firm {
             self.with_objections(|objections| objections.close(key));
         } else if has_crossed_move {
             // The other instance had not heard of the `rebalance` yet, and must not undo it.
-            return self.choose_route(key, ours.label, Origin::Rebalanced, Some(theirs.stamp), now);
+            return self.choose_route(
+                key,
+                ours.label,
+                RouteReason::Rebalanced,
+                Some(theirs.stamp),
+                now,
+            );
         } else if !is_stray && self.is_served(key, &ours.label, backends) {
             // This is the objection: the key is still connected here.
-            return self.choose_route(key, ours.label, Origin::Moved, Some(theirs.stamp), now);
+            return self.choose_route(key, ours.label, RouteReason::Moved, Some(theirs.stamp), now);
         } else if ours.touched > now || self.is_recovering() && self.was_leased(&ours) {
             // It may well be connected through a third instance, which will object.
             self.with_objections(|objections| objections.open(key, &ours.label));

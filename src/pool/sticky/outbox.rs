@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::digest::Digest;
 use super::objections::Objections;
-use super::stamp::{Origin, Stamp, SyncState};
+use super::stamp::{RouteReason, Stamp, SyncState};
 use super::table::{Route, RouteTable};
 use super::{PAGE, SharedRoute, Sticky};
 use crate::clock::Time;
@@ -82,14 +82,14 @@ impl Sticky {
         &mut self,
         key: Digest,
         label: Label,
-        origin: Origin,
+        origin: RouteReason,
         replaced: Option<Stamp>,
         now: Time,
     ) {
         if !replaced.is_some_and(Stamp::is_waiting) {
             self.note_for_store(key);
         }
-        if origin != Origin::Placed {
+        if origin != RouteReason::Placed {
             self.with_objections(|objections| objections.close(key));
         }
         let stamp = Stamp::new(replaced.map_or(0, Stamp::version), origin, SyncState::Chosen);

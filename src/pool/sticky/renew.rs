@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::digest::Digest;
-use super::stamp::{Origin, SyncState};
+use super::stamp::{RouteReason, SyncState};
 use super::table::{MAX_KEYS, Route};
 use super::{PAGE, Sticky};
 use crate::clock::Time;
@@ -47,7 +47,7 @@ impl Sticky {
     pub fn was_rebalanced(&self, key: Digest, since: Time) -> bool {
         let clock = self.sharing.as_ref().and_then(|sharing| sharing.clock);
         self.table.get(key).zip(clock).is_some_and(|(Route { stamp, .. }, clock)| {
-            stamp.origin == Origin::Rebalanced && clock.to_local(stamp.version()) >= since
+            stamp.origin == RouteReason::Rebalanced && clock.to_local(stamp.version()) >= since
         })
     }
 
@@ -97,16 +97,23 @@ impl Sticky {
     }
 
     /// A client of `key` is sent to this backend.
-    pub(super) fn share_route(&mut self, key: Digest, record: &Record, origin: Origin, now: Time) {
+    pub(super) fn share_route(
+        &mut self,
+        key: Digest,
+        record: &Record,
+        origin: RouteReason,
+        now: Time,
+    ) {
         let known = self.table.get(key);
         // A client that follows its key to a disputed backend must not decide the dispute.
-        if origin == Origin::Placed
+        if origin == RouteReason::Placed
             && self.disputed_label(key, now) == Some(&record.label)
             && known.is_some_and(|route| route.label != record.label)
         {
             return;
         }
-        let is_announced = |it: &&Route| origin != Origin::Rebalanced || it.stamp.origin == origin;
+        let is_announced =
+            |it: &&Route| origin != RouteReason::Rebalanced || it.stamp.origin == origin;
         let is_kept = |it: &&Route| it.label == record.label && now < it.touched + self.linger();
         let Some(route) = known.filter(is_kept).filter(is_announced) else {
             let replaced = known.map(|route| route.stamp);
@@ -138,7 +145,7 @@ impl Sticky {
             && let Some(route) = self.table.get(key).filter(|it| it.label == record.label).cloned()
         {
             self.with_objections(|objections| objections.open(key, &route.label));
-            self.choose_route(key, route.label, Origin::Placed, Some(route.stamp), now);
+            self.choose_route(key, route.label, RouteReason::Placed, Some(route.stamp), now);
         }
     }
 
@@ -166,7 +173,7 @@ impl Sticky {
         if let Some(record) = serving
             && self.is_on()
         {
-            self.choose_route(key, record.label.clone(), Origin::Placed, None, now);
+            self.choose_route(key, record.label.clone(), RouteReason::Placed, None, now);
         }
     }
 
@@ -189,7 +196,9 @@ impl Sticky {
         let serving = self.connected_records(key, backends).filter(|record| record.serves());
         let heir = serving.min_by_key(|record| record.tier == Tier::Backup);
         match heir.map(|record| record.label.clone()) {
-            Some(label) => self.choose_route(key, label, Origin::Placed, Some(route.stamp), now),
+            Some(label) => {
+                self.choose_route(key, label, RouteReason::Placed, Some(route.stamp), now)
+            }
             // An instance that has a better backend for the route gets the first turn.
             None if now < route.touched + self.time_to_return() * 3 / 2 => {}
             None => self.put_and_send(key, Route { touched: now + self.lease(), ..route }),

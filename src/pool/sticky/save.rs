@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Sticky;
 use super::digest::Digest;
-use super::stamp::{Origin, Stamp, SyncState};
+use super::stamp::{RouteReason, Stamp, SyncState};
 use super::table::Route;
 use crate::clock::Time;
 use crate::pool::backends::Label;
@@ -65,8 +65,8 @@ impl From<Stamp> for SavedStamp {
     fn from(stamp: Stamp) -> Self {
         let [version @ .., _, _] = stamp.version().to_le_bytes();
         let origin = match stamp.origin {
-            Origin::Placed => SavedOrigin::Placed,
-            Origin::Moved | Origin::Rebalanced => SavedOrigin::Moved,
+            RouteReason::Placed => SavedOrigin::Placed,
+            RouteReason::Moved | RouteReason::Rebalanced => SavedOrigin::Moved,
         };
         let standing = match stamp.sync {
             SyncState::Chosen => SavedStanding::Chosen,
@@ -82,8 +82,8 @@ impl From<SavedStamp> for Stamp {
     fn from(saved: SavedStamp) -> Self {
         let version = saved.version.iter().rfold(0, |high, &byte| high << 8 | u64::from(byte));
         let origin = match saved.origin {
-            SavedOrigin::Placed => Origin::Placed,
-            SavedOrigin::Moved => Origin::Moved,
+            SavedOrigin::Placed => RouteReason::Placed,
+            SavedOrigin::Moved => RouteReason::Moved,
         };
         let sync = match saved.standing {
             SavedStanding::Chosen => SyncState::Chosen,

@@ -4,13 +4,13 @@
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stamp {
     version: [u8; 6],
-    pub origin: Origin,
+    pub origin: RouteReason,
     pub sync: SyncState,
 }
 
 /// How a key came to its backend.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Origin {
+pub enum RouteReason {
     /// An ordinary placement. Another instance overrides it if the key is still connected there to
     /// a different backend that serves.
     #[default]
@@ -35,7 +35,7 @@ pub enum SyncState {
 }
 
 impl Stamp {
-    pub fn new(version: u64, origin: Origin, sync: SyncState) -> Self {
+    pub fn new(version: u64, origin: RouteReason, sync: SyncState) -> Self {
         let [version @ .., _, _] = version.to_le_bytes();
         Self { version, origin, sync }
     }

@@ -25,7 +25,7 @@ pub struct Route {
 }
 
 #[derive(Default)]
-pub struct Routes {
+pub struct RoutesByKey {
     by_key: BTreeMap<Digest, Route>,
     /// Those whose key has no connection, oldest first.
     idle: BTreeSet<(Time, Digest)>,
@@ -33,7 +33,7 @@ pub struct Routes {
 
 #[derive(Default)]
 pub struct RouteTable {
-    routes: Routes,
+    routes: RoutesByKey,
     /// Each key's connections on each backend. Leases keep these up, so unlike the routes they
     /// stay when `sticky` is turned off.
     connections: BTreeMap<(Digest, Slot), u32>,
@@ -151,7 +151,7 @@ impl RouteTable {
     }
 
     /// They take a while to free.
-    pub fn take_routes(&mut self) -> Routes {
+    pub fn take_routes(&mut self) -> RoutesByKey {
         std::mem::take(&mut self.routes)
     }
 }

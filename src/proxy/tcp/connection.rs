@@ -192,9 +192,9 @@ impl Connection {
     }
 
     /// A TLS handshake with a backend cannot move in an upgrade, so it is started again afterwards.
-    pub fn give_up_backend_handshake(&mut self, now: Time) {
+    pub fn postpone_backend_handshake(&mut self, now: Time) {
         if let Phase::Connect(connector) = &mut self.phase {
-            connector.give_up_handshake(&mut self.client, now);
+            connector.postpone_handshake(&mut self.client, now);
         }
     }
 

@@ -77,7 +77,7 @@ impl Worker {
             self.scratch.is_switched = true;
             for slot in std::mem::take(&mut handover.unestablished) {
                 let entry = &mut self.entries[slot];
-                entry.connection.give_up_backend_handshake(self.scratch.now);
+                entry.connection.postpone_backend_handshake(self.scratch.now);
                 match entry.connection.is_amid_client_handshake() {
                     true => handover.make_claim(entry),
                     false => slots.push(slot),

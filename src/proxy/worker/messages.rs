@@ -102,7 +102,7 @@ pub struct ConnectionBatch {
 
 impl ConnectionBatch {
     /// They are another process's now: closes this one's descriptors, with no word to the peers.
-    pub fn abandon(mut self) {
+    pub fn release_to_successor(mut self) {
         self.connections.clear();
     }
 }

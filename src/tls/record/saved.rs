@@ -14,7 +14,7 @@ use crate::tls::secret::Secret;
 use crate::tls::suite::{Cipher, Suite, Version};
 
 #[derive(Serialize, Deserialize)]
-pub struct SavedSession {
+pub struct SavedTlsSession {
     suite: SavedSuite,
     role: Role,
     receive: SavedKeys,
@@ -55,7 +55,7 @@ struct SavedKeys {
     sequence: u64,
 }
 
-impl From<Session> for SavedSession {
+impl From<Session> for SavedTlsSession {
     fn from(live: Session) -> Self {
         let keys = |Keys { key, iv, secret, sequence }| SavedKeys { key, iv, secret, sequence };
         Self {
@@ -80,8 +80,8 @@ impl From<Session> for SavedSession {
     }
 }
 
-impl From<SavedSession> for Session {
-    fn from(saved: SavedSession) -> Self {
+impl From<SavedTlsSession> for Session {
+    fn from(saved: SavedTlsSession) -> Self {
         let keys = |SavedKeys { key, iv, secret, sequence }| Keys { key, iv, secret, sequence };
         Self {
             suite: Suite { version: saved.suite.version, cipher: saved.suite.cipher },

@@ -33,15 +33,15 @@ enum Message {
     Answer(Vec<Changes>),
 }
 
-type Routes = BTreeMap<Digest, SharedRoute>;
+type RoutesByKey = BTreeMap<Digest, SharedRoute>;
 type Drains = BTreeMap<(Arc<str>, Scope), SharedDrain>;
 
 pub struct Cluster {
     instances: [Instance; 3],
     elapsed: Duration,
-    routes: Routes,
+    routes: RoutesByKey,
     drains: Drains,
-    snapshot: (Routes, Drains),
+    snapshot: (RoutesByKey, Drains),
     /// Each entry with its writer.
     pub log: Vec<(usize, Changes)>,
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Connection;
 use crate::net::descriptors::Promised;
-use crate::pool::{Lease, Pool, SavedHold};
+use crate::pool::{Lease, Pool, SavedEstablished};
 use crate::proxy::listener::{Admission, Listener};
 
 #[derive(Serialize, Deserialize)]
@@ -19,7 +19,7 @@ pub struct SavedClaim {
     pub pool: Option<Arc<str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     client: Option<IpAddr>,
-    lease: Option<SavedHold>,
+    lease: Option<SavedEstablished>,
 }
 
 /// Dropping it gives back what it holds, as the connection's end would.
@@ -35,7 +35,7 @@ impl Connection {
             listener: self.client.listener().name.clone(),
             pool: self.lease().map(|lease| lease.pool().name().clone()),
             client: self.client.address.map(|address| address.ip()),
-            lease: self.lease().map(Lease::save_hold),
+            lease: self.lease().map(Lease::save_established),
         }
     }
 }
@@ -44,7 +44,7 @@ impl SavedClaim {
     pub fn restore(self, listener: &Arc<Listener>, pool: Option<&Arc<Pool>>) -> Claim {
         Claim {
             admission: Admission::restore(listener.clone(), self.client),
-            lease: pool.zip(self.lease).map(|(pool, lease)| pool.restore_hold(lease)),
+            lease: pool.zip(self.lease).map(|(pool, lease)| pool.restore_established(lease)),
             _descriptors: Promised::new(),
         }
     }

@@ -15,7 +15,7 @@ use crate::net::dial::{self, BUSY_PAUSE, Blame};
 use crate::pool::{Client, Evidence, Lease, Pool};
 use crate::preread::proxy_header;
 use crate::proxy::close::{Close, Cut, Party};
-use crate::proxy::search::{Choice, DialError, Search, kept_port_address};
+use crate::proxy::search::{DialError, Search, SearchStep, kept_port_address};
 use crate::proxy::tcp::direction::{Direction, Scratch};
 use crate::proxy::tcp::side::{Family, Side};
 use crate::tls::Handshake;
@@ -101,13 +101,13 @@ impl Connector {
     ) -> Result<AttemptStep, Close> {
         let was_queued = self.search.is_queued();
         Ok(match self.search.acquire(client.key_bytes(), waker, now)? {
-            Choice::Backend(lease) => {
+            SearchStep::Backend(lease) => {
                 // A reload may have changed `send_proxy` with the backends, while this one waited.
                 self.write_proxy_header(client);
                 client.deadline = now;
                 AttemptStep::GoOn(Attempt::Dial(lease))
             }
-            Choice::WaitUntil(deadline) => {
+            SearchStep::WaitUntil(deadline) => {
                 client.deadline = deadline;
                 match (was_queued, self.search.is_queued()) {
                     (false, true) => AttemptStep::GoOn(Attempt::Queued),
@@ -234,7 +234,7 @@ impl Connector {
     }
 
     /// The backend has had none of the client's bytes, and is dialled again.
-    pub fn give_up_handshake(&mut self, client: &mut ClientHalf, now: Time) {
+    pub fn postpone_handshake(&mut self, client: &mut ClientHalf, now: Time) {
         self.attempt = match std::mem::take(&mut self.attempt) {
             Attempt::Handshake(backend, _) => {
                 self.search.dialed_at = now;

@@ -129,7 +129,7 @@ impl KeyReader {
         let mut opening = Opening { token: None, hello: agreed.map(hello_of).unwrap_or_default() };
         let max_bytes = settings.preread.max_bytes.0;
         if settings.key.is_token() {
-            let scan = |bytes: &[u8]| Token::scan(bytes, settings, &mut self.bookmark);
+            let scan = |bytes: &[u8]| PlainTextKey::scan(bytes, settings, &mut self.bookmark);
             if let Some(token) = preread(client, max_bytes, scan, scratch)? {
                 if token.strip > 0 {
                     client.up.replace_front(token.strip, &[]);
@@ -185,13 +185,13 @@ impl Opening {
 }
 
 /// A key from the client's plain text.
-struct Token {
+struct PlainTextKey {
     bytes: Vec<u8>,
     /// How many of the client's first bytes the backend is not to get.
     strip: usize,
 }
 
-impl Token {
+impl PlainTextKey {
     fn scan(bytes: &[u8], settings: &config::Listener, mark: &mut Bookmark) -> Scan<Self> {
         use config::Key::*;
 

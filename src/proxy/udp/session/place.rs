@@ -11,7 +11,7 @@ use crate::net::dial::{self, Blame};
 use crate::pool::{Client, Evidence, Lease, Pool};
 use crate::proxy::close::Refusal;
 use crate::proxy::drop_reason::DropReason;
-use crate::proxy::search::{Choice, DialError, Search, kept_port_address};
+use crate::proxy::search::{DialError, Search, SearchStep, kept_port_address};
 use crate::proxy::udp::held::HeldDatagrams;
 use crate::proxy::udp::link::{self, BackendRefusal, Dialed, Link};
 use crate::proxy::udp::source_ports;
@@ -101,8 +101,8 @@ impl Session {
                     break;
                 }
                 None => match pending.search.acquire(Some(self.key.bytes()), context.waker, now) {
-                    Ok(Choice::Backend(lease)) => self.dial(lease, now)?,
-                    Ok(Choice::WaitUntil(deadline)) => {
+                    Ok(SearchStep::Backend(lease)) => self.dial(lease, now)?,
+                    Ok(SearchStep::WaitUntil(deadline)) => {
                         pending.deadline = deadline;
                         let lost = pending.held.trim();
                         listener.count_drops(DropReason::HoldFull, lost);

@@ -9,7 +9,7 @@ use socket2::Socket;
 
 use super::{Pending, Session};
 use crate::clock::Time;
-use crate::pool::{Pool, Restored, SavedClient, SavedHold, SavedLease};
+use crate::pool::{Pool, Restored, SavedClient, SavedEstablished, SavedLease};
 use crate::proxy::descriptors::CountedSession;
 use crate::proxy::listener::{Admission, Listener};
 use crate::proxy::saved::SavedKey;
@@ -60,7 +60,7 @@ struct SavedCount {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum SavedGrant {
-    Established(SavedHold),
+    Established(SavedEstablished),
     /// It may be its backend's trial, and so can only follow its pool's state.
     Attempt(SavedLease),
 }
@@ -87,7 +87,7 @@ impl Session {
             sockets.push(socket.share());
             let grant = match self.pending {
                 Some(_) => SavedGrant::Attempt(lease.save()),
-                None => SavedGrant::Established(lease.save_hold()),
+                None => SavedGrant::Established(lease.save_established()),
             };
             SavedLink {
                 pool: lease.pool().name().clone(),
@@ -143,7 +143,7 @@ impl SavedSession {
         };
         if let Some(SavedLink { pool, lease, state }) = self.link {
             let lease = match lease {
-                SavedGrant::Established(hold) => pools.get(&pool)?.restore_hold(hold),
+                SavedGrant::Established(hold) => pools.get(&pool)?.restore_established(hold),
                 SavedGrant::Attempt(lease) => restored.get(&pool)?.lease(lease, now)?,
             };
             let socket = BackendSocket::shared(fds.next()?);

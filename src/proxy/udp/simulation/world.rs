@@ -19,7 +19,7 @@ use crate::clock::Time;
 use crate::config::Protocol;
 use crate::pool::{Action, BackendState, Client, Evidence, Lease, Pool, PoolSpec};
 use crate::proxy::listener::{Listener, Routes};
-use crate::proxy::search::{Choice, DialError, Search};
+use crate::proxy::search::{DialError, Search, SearchStep};
 use crate::proxy::udp::{Port, PortRole, Sessions, UdpCommand, UdpRelay};
 
 const TICK: Duration = Duration::from_millis(250);
@@ -250,7 +250,7 @@ impl<'a> World<'a> {
         let key = address_of(client).to_string();
         loop {
             let choice = search.acquire(Some(key.as_bytes()), &|| Waker::noop().clone(), self.now);
-            let Ok(Choice::Backend(mut lease)) = choice else { return None };
+            let Ok(SearchStep::Backend(mut lease)) = choice else { return None };
             let backend = usize::from(lease.backend().entry.as_bytes()[1] - b'0');
             match self.machines[backend].tcp {
                 Service::Works => {

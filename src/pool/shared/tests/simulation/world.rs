@@ -205,7 +205,7 @@ impl World {
         start(&mut self.cluster, at);
         for Connection { lease, .. } in self.connections.iter_mut().filter(|it| it.member.at == at)
         {
-            let successor = self.cluster.pool(at).restore_hold(lease.save_hold());
+            let successor = self.cluster.pool(at).restore_established(lease.save_established());
             self.cluster.release(at, std::mem::replace(lease, successor));
         }
         if reached_store {

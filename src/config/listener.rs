@@ -197,6 +197,15 @@ impl Listener {
         !self.deny.contains(client) && (self.allow.is_empty() || self.allow.contains(client))
     }
 
+    /// What becomes of a client that has used up `preread.timeout`, perhaps without a word.
+    pub fn on_timeout(&self, is_silent: bool) -> OnMissing {
+        // A browser opens connections ahead of need. One that was placed now would later carry a
+        // request to the wrong backend. If it is closed, the browser just opens another.
+        let is_spare = is_silent && self.key == Key::Http;
+        let default = if is_spare { OnMissing::Reject } else { self.preread.on_missing };
+        self.preread.on_timeout.unwrap_or(default)
+    }
+
     /// The key of a client that is told by its address.
     pub fn address_key(&self, client: SocketAddr) -> Vec<u8> {
         let ip = client.ip().to_canonical();

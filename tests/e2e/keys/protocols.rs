@@ -254,3 +254,22 @@ fn settings_that_name_no_single_key_are_refused() {
         assert!(said.contains(message), "{said}");
     }
 }
+
+#[test]
+fn an_http_client_that_stays_silent_is_closed_unless_the_file_says_otherwise() {
+    let [a] = backends();
+    let front = |more: &str| {
+        let settings =
+            format!("key: http, http: {{cookie: room}}, preread: {{timeout: 200ms, {more}}}");
+        Ringway::front(&settings, &[a.entry("")], "")
+    };
+    let (ringway, address) = front("");
+    let _silent = connect(address);
+    ringway.wait_until("/listeners/app/refused/no_key", 1);
+    let _slow = ringway.process().while_stopped(|| send(address, "GET / HT"));
+    ringway.wait_for_backend("a", "active", 1);
+
+    let (ringway, address) = front("on_timeout: client_ip");
+    let _silent = connect(address);
+    ringway.wait_for_backend("a", "active", 1);
+}

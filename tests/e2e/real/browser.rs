@@ -1,6 +1,8 @@
-//! The status page, in Chromium.
+//! The status page and `key: http`, in Chromium.
 
-use std::net::SocketAddr;
+use std::io::{BufRead, BufReader, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::thread;
 
 use serde_json::{Value, json};
 
@@ -109,4 +111,49 @@ fn the_page_is_live_and_a_name_like_a_tag_stays_text() {
     browser.wait_for_text("#summary", "store down");
     browser.wait_for_text("#store:not([hidden])", "unix:absent is out of step");
     http(browser.address, "DELETE", &browser.session, "");
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn a_connection_that_chromium_opened_ahead_does_not_take_a_request_past_its_cookie() {
+    let _alone = alone();
+    let members = ["a", "b"].map(|name| format!("{{address: {}, name: {name}}}", web_server(name)));
+    let listener = "key: http, http: {cookie: room}, preread: {timeout: 1s}";
+    let (ringway, front) =
+        Ringway::front(listener, &members, "health_check: off, bounded_load: off");
+    let home = if ringway.route("", &["127.0.0.1".into()]) == ["a"] { "b" } else { "a" };
+
+    let browser = Browser::start(&ringway);
+    let url = format!("http://{front}/");
+    let cookie = json!({"name": "room", "value": ringway.key_of(home), "url": url});
+    browser.post("/goog/cdp/execute", json!({"cmd": "Network.setCookie", "params": cookie}));
+    browser.post("/url", json!({"url": url}));
+    let count = |pointer| ringway.get(pointer).as_u64().unwrap_or_default();
+    let timed_out = || count("/listeners/app/refused/no_key") + count("/pools/app/active");
+    ringway.wait_until("/listeners/app/active", 0);
+    let before = timed_out();
+    browser.evaluate(
+        "void document.head.append(Object.assign(document.createElement('link'), \
+         {rel: 'preconnect', href: location.href}))",
+    );
+    wait_for("the spare connection to use up its time", || timed_out() > before);
+    assert_eq!(browser.evaluate("fetch('/').then(answer => answer.text())"), home);
+    http(browser.address, "DELETE", &browser.session, "");
+}
+
+/// Answers one request on each connection, with its name.
+fn web_server(name: &'static str) -> SocketAddr {
+    let (listener, address) = server();
+    let head = "HTTP/1.1 200 OK\r\nContent-Type: text/html\r\nCache-Control: no-store\r\n\
+                Connection: close\r\n\r\n";
+    let serve = move |mut client: &TcpStream| {
+        BufReader::new(client).lines().map_while(Result::ok).find(String::is_empty)?;
+        client.write_all(format!("{head}{name}").as_bytes()).ok()
+    };
+    thread::spawn(move || {
+        for client in listener.incoming().flatten() {
+            thread::spawn(move || serve(&client));
+        }
+    });
+    address
 }

@@ -98,9 +98,10 @@ impl KeyReader {
             _ => {}
         }
         let opening = self.read_opening(client, settings, scratch)?;
-        let is_late = scratch.now >= client.deadline;
-        let on_timeout = settings.preread.on_timeout.filter(|_| is_late);
-        let on_missing = on_timeout.unwrap_or(settings.preread.on_missing);
+        let on_missing = match scratch.now >= client.deadline {
+            true => settings.on_timeout(client.up.buffered().is_empty()),
+            false => settings.preread.on_missing,
+        };
         if on_missing == OnMissing::Reject && opening.lacks_something(settings) {
             return Err(Refusal::NoKey.into());
         }

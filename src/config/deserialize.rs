@@ -52,7 +52,7 @@ struct Fault {
 #[derive(Debug, Default)]
 struct Culprit {
     /// The node to take out.
-    id: usize,
+    id: u32,
     /// The place to show.
     span: Range<usize>,
 }
@@ -93,7 +93,7 @@ impl Fault {
     /// The innermost entry that a fault passes through takes the blame.
     fn blame(mut self, value: &Node, shown: &Node) -> Self {
         if self.culprit.is_none() {
-            self.culprit = Some(Culprit { id: value.id, span: shown.span.clone() });
+            self.culprit = Some(Culprit { id: value.id, span: shown.span.range() });
             self.is_echo = self.is_missing_key && value.damaged;
         }
         self

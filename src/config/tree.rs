@@ -2,6 +2,7 @@
 
 mod conceal;
 mod environment;
+mod events;
 mod expand;
 mod syntax;
 mod template;
@@ -12,6 +13,7 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
 
 pub use environment::{Environment, Variables};
 use expand::Expanded;
@@ -20,12 +22,13 @@ use super::Problem;
 use super::problem::MAX_PROBLEMS;
 use crate::text::quoted;
 
+/// A file may have millions of these, so its fields are as small as they can be.
 #[derive(Debug, Default)]
 pub struct Node {
     /// Unique in its tree, which a span is not: aliases share theirs.
-    pub id: usize,
+    pub id: u32,
     /// A scalar's own; for a list or a map, that of the key which holds it.
-    pub span: Range<usize>,
+    pub span: Span,
     pub kind: Kind,
     /// A child was taken out as faulty, so whatever seems missing here has been reported.
     pub damaged: bool,
@@ -37,9 +40,28 @@ pub enum Kind {
     #[default]
     Null,
     /// As written: `1.10` and `007` are not numbers until a setting says so.
-    Scalar(String),
-    List(Vec<Node>),
-    Map(Vec<(Node, Node)>),
+    Scalar(SmolStr),
+    List(Box<[Node]>),
+    Map(Box<[(Node, Node)]>),
+}
+
+/// A range of bytes in the text, which is far shorter than 4 GiB.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Span {
+    start: u32,
+    end: u32,
+}
+
+impl Span {
+    pub fn range(self) -> Range<usize> {
+        self.start as usize..self.end as usize
+    }
+}
+
+impl From<Range<usize>> for Span {
+    fn from(range: Range<usize>) -> Self {
+        Self { start: range.start as u32, end: range.end as u32 }
+    }
 }
 
 pub struct Tree {
@@ -97,7 +119,7 @@ impl Tree {
         root.merge(problems);
         // A place to keep anchors, as in Compose files.
         if let Kind::Map(entries) = &mut root.kind {
-            entries.retain(|(key, _)| !key.text().starts_with("x-"));
+            retain(entries, |(key, _)| !key.text().starts_with("x-"));
         }
         let expanded = expand::tree(&mut root, &text.environment, problems);
         Some(Self { root, expanded })
@@ -105,12 +127,12 @@ impl Tree {
 
     /// The place of the value at `path`, or of the nearest thing above it. Lists take numbers.
     pub fn span(&self, path: &[&str]) -> Range<usize> {
-        self.nearest(path).map_or(0..0, |entry| entry.value.span.clone())
+        self.nearest(path).map_or(0..0, |entry| entry.value.span.range())
     }
 
     /// The same, for the value's key.
     pub fn key_span(&self, path: &[&str]) -> Range<usize> {
-        self.nearest(path).map_or(0..0, |entry| entry.key.span.clone())
+        self.nearest(path).map_or(0..0, |entry| entry.key.span.range())
     }
 
     /// Whether a fault at or just above `path` has been reported already.
@@ -170,19 +192,17 @@ impl Node {
     }
 
     /// Takes out the entry or item whose value is `id`. Returns whether it was found.
-    pub fn prune(&mut self, id: usize) -> bool {
+    pub fn prune(&mut self, id: u32) -> bool {
         match &mut self.kind {
             Kind::List(items) => {
-                let Some(at) = items.iter().position(|item| item.id == id) else {
+                if !retain(items, |item| item.id != id) {
                     return items.iter_mut().any(|item| item.prune(id));
-                };
-                items.remove(at);
+                }
             }
             Kind::Map(entries) => {
-                let Some(at) = entries.iter().position(|(_, value)| value.id == id) else {
+                if !retain(entries, |(_, value)| value.id != id) {
                     return entries.iter_mut().any(|(_, value)| value.prune(id));
-                };
-                entries.remove(at);
+                }
             }
             _ => return false,
         }
@@ -202,34 +222,47 @@ impl Node {
             Kind::Map(entries) => entries,
             _ => return,
         };
-        let mut seen = HashSet::new();
+        let mut seen = HashSet::with_capacity(entries.len());
+        let mut is_new = |key: &Node| seen.insert(SmolStr::new(key.text()));
         let mut inherited = Vec::new();
-        for (key, mut value) in std::mem::take(entries) {
+        let mut merged = std::mem::take(entries).into_vec();
+        merged.retain_mut(|(key, value)| {
             value.merge(problems);
             if key.text() == "<<" {
-                match value.kind {
-                    Kind::List(maps) => inherited.extend(maps),
-                    _ => inherited.push(value),
-                }
-            } else if seen.insert(key.text().to_owned()) {
-                entries.push((key, value));
-            } else {
-                let message = format!("duplicate key {}", quoted(key.text()));
-                report(problems, Problem::error(key.span, message).help("keep one of the two"));
+                inherited.push(std::mem::take(value));
+                return false;
             }
-        }
-        for map in inherited {
+            let is_first = is_new(key);
+            if !is_first {
+                let message = format!("duplicate key {}", quoted(key.text()));
+                let problem = Problem::error(key.span.range(), message);
+                report(problems, problem.help("keep one of the two"));
+            }
+            is_first
+        });
+        let maps = inherited.into_iter().flat_map(|value| match value.kind {
+            Kind::List(maps) => maps.into_vec(),
+            _ => vec![value],
+        });
+        for map in maps {
             let Kind::Map(more) = map.kind else {
-                report(problems, Problem::error(map.span, "`<<` takes a map, or a list of maps"));
+                let message = "`<<` takes a map, or a list of maps";
+                report(problems, Problem::error(map.span.range(), message));
                 continue;
             };
-            for (key, value) in more {
-                if seen.insert(key.text().to_owned()) {
-                    entries.push((key, value));
-                }
-            }
+            merged.extend(more.into_iter().filter(|(key, _)| is_new(key)));
         }
+        *entries = merged.into();
     }
+}
+
+/// Keeps the children for which `keep` is true. Returns whether any was taken out.
+fn retain<T>(children: &mut Box<[T]>, keep: impl FnMut(&mut T) -> bool) -> bool {
+    let count = children.len();
+    let mut kept = std::mem::take(children).into_vec();
+    kept.retain_mut(keep);
+    *children = kept.into();
+    children.len() < count
 }
 
 fn report(problems: &mut Vec<Problem>, problem: Problem) {

@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::conceal::Expansion;
 use super::environment::{Environment, Named, Secret, secret_at};
 use super::template::{self, Malformed, Piece};
-use super::{Kind, Node, report};
+use super::{Kind, Node, report, retain};
 use crate::config::Problem;
 use crate::text::quoted;
 
@@ -69,25 +69,23 @@ impl Tagged<'_> {
 impl Expander<'_> {
     /// Returns whether to keep the node: one that cannot be expanded is reported and taken out.
     fn visit(&mut self, node: &mut Node, path: &[&str], key_span: &Range<usize>) -> bool {
+        let span = node.span.range();
         match &mut node.kind {
             Kind::Null => {}
             Kind::List(items) => {
-                let count = items.len();
-                items.retain_mut(|item| self.visit(item, path, key_span));
-                node.damaged |= items.len() < count;
+                node.damaged |= retain(items, |item| self.visit(item, path, key_span));
             }
             Kind::Map(entries) => {
-                let count = entries.len();
-                entries.retain_mut(|(key, value)| {
+                node.damaged |= retain(entries, |(key, value)| {
+                    let key_span = key.span.range();
                     if template::names_a_variable(key.text()) {
-                        self.warn(&key.span, "a key is never expanded", "`!env` works on values");
+                        self.warn(&key_span, "a key is never expanded", "`!env` works on values");
                     }
-                    self.visit(value, &[path, &[key.text()]].concat(), &key.span)
+                    self.visit(value, &[path, &[key.text()]].concat(), &key_span)
                 });
-                node.damaged |= entries.len() < count;
             }
             Kind::Scalar(text) if node.has_env_tag => {
-                let tagged = Tagged { written: text, span: &node.span, secret: secret_at(path) };
+                let tagged = Tagged { written: text, span: &span, secret: secret_at(path) };
                 let value = match self.expand(&tagged) {
                     Ok(value) => value,
                     Err(problem) => {
@@ -95,13 +93,13 @@ impl Expander<'_> {
                         return false;
                     }
                 };
-                let written = std::mem::replace(text, value.clone());
-                let spans = [key_span.clone(), node.span.clone()];
+                let written = std::mem::replace(text, value.as_str().into()).into();
+                let spans = [key_span.clone(), span];
                 self.expanded.values.push(Expansion { spans, written, value });
             }
             Kind::Scalar(text) if template::names_a_variable(text) => {
                 let help = "put `!env` before the value; to keep the text, write `$${` there too";
-                self.warn(&node.span, "without `!env`, `${...}` stays as it is typed", help);
+                self.warn(&span, "without `!env`, `${...}` stays as it is typed", help);
             }
             Kind::Scalar(_) => {}
         }

@@ -1,206 +1,311 @@
-//! Builds the tree from the YAML parser.
-//!
-//! The parser gives either a node's kind or its text as written, never both, and no positions. So
-//! it runs twice: once for the shape, and then, knowing where the scalars are, for their text.
-//! That text is a slice of the file, which tells its place.
+//! Builds the tree from the parser's events, in one pass.
 
-use std::fmt;
+use std::collections::HashMap;
 use std::ops::Range;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use serde::de::{
-    self, DeserializeSeed, Deserializer, EnumAccess, MapAccess, SeqAccess, VariantAccess, Visitor,
-};
+use smol_str::SmolStr;
 
-use super::{Kind, Node, syntax};
+use super::events::{Event, EventKind, Parser};
+use super::{Kind, Node, Span, syntax};
 use crate::config::Problem;
 use crate::text::quoted;
 
-/// These count what aliases expand to.
-const MAX_NODES: usize = 3_000_000;
+const MAX_DEPTH: usize = 32;
+/// These two count what aliases expand to.
+const MAX_NODES: u32 = 3_000_000;
 const MAX_TEXT_BYTES: usize = 64 << 20;
+/// Enough for one on every backend, pool and listener that a file may have.
+const MAX_ANCHORS: usize = 250_000;
 
+const ENV_TAG: &str = "!env";
+const BINARY_TAG: &str = "tag:yaml.org,2002:binary";
+const NULL_TAG: &str = "tag:yaml.org,2002:null";
+
+/// The one document of `text` that is not empty.
 pub fn document(text: &str) -> Result<Node, Problem> {
-    syntax::screen(text)?;
-    let explain = |error| syntax::explain(text, &error);
+    syntax::refuse_control_characters(text)?;
+    let mut parser = Parser::new(text);
+    let mut builder = Builder { text, ..Builder::default() };
     let mut found = None;
-    for (index, document) in serde_yaml::Deserializer::from_str(text).enumerate() {
-        let walk = Walk { progress: &mut Progress::new(text), shape: None, depth: 0 };
-        let shape = walk.deserialize(document).map_err(explain)?;
-        if matches!(shape.kind, Kind::Null) {
-            continue;
-        }
-        if found.is_some() {
-            let marker = text.rfind("\n---").map_or(0, |newline| newline + 1);
-            let problem = Problem::error(marker..marker + 3, "the file has more than one document");
+    while let Some(event) = parser.next_event().map_err(|error| syntax::explain(text, &error))? {
+        let Some(root) = builder.take(event)? else { continue };
+        if !matches!(root.kind, Kind::Null) && found.replace(root).is_some() {
+            let problem = Problem::error(builder.marker, "the file has more than one document");
             return Err(problem.help("join them, and remove the `---` between them"));
         }
-        found = Some((index, shape));
     }
-    let empty = || Problem::error(0..0, "the file is empty").help("add `listeners` and `pools`");
-    let (index, shape) = found.ok_or_else(empty)?;
-    let document = serde_yaml::Deserializer::from_str(text).nth(index).ok_or_else(empty)?;
-    let walk = Walk { progress: &mut Progress::new(text), shape: Some(&shape), depth: 0 };
-    walk.deserialize(document).map_err(explain)
+    found.ok_or_else(|| {
+        Problem::error(0..0, "the file is empty").help("add `listeners` and `pools`")
+    })
 }
 
-struct Progress<'text> {
+#[derive(Default)]
+struct Builder<'text> {
     text: &'text str,
-    nodes: usize,
+    /// The place of the `---` that began this document.
+    marker: Range<usize>,
+    /// The lists and maps that have begun and not ended, outermost first.
+    open: Vec<Open>,
+    /// The way to each anchor's node: its position in each list or map around it. To keep a copy
+    /// of the node instead would multiply the memory that a large file takes.
+    anchors: HashMap<SmolStr, Box<[u32]>>,
+    /// The place of the last scalar. It stands for an empty value, a list or a map that follows.
+    last_span: Span,
+    size: Size,
+}
+
+/// A list or a map that has not ended.
+struct Open {
+    span: Span,
+    children: Children,
+}
+
+enum Children {
+    List(Vec<Node>),
+    /// With the key whose value is being read.
+    Map(Vec<(Node, Node)>, Option<Node>),
+}
+
+/// How much has been built.
+#[derive(Default)]
+struct Size {
+    nodes: u32,
     bytes: usize,
-    /// The last place known, which stands in for a scalar whose escapes made it a copy.
-    span: Range<usize>,
 }
 
-impl<'text> Progress<'text> {
-    fn new(text: &'text str) -> Self {
-        Self { text, nodes: 0, bytes: 0, span: 0..0 }
+impl Builder<'_> {
+    /// Returns a document's root once that is whole.
+    fn take(&mut self, event: Event) -> Result<Option<Node>, Problem> {
+        let Event { kind, span, anchor, tag } = event;
+        if let Some(name) = anchor {
+            self.note_anchor(name, &span)?;
+        }
+        self.size.bytes += tag.as_ref().map_or(0, |tag| tag.len());
+        let tag = tag.as_deref();
+        let node = match kind {
+            EventKind::Scalar { text, is_plain } => self.scalar(text, is_plain, tag, &span)?,
+            EventKind::Alias(name) => self.alias(&name, &span)?,
+            EventKind::ListStart => return self.begin(Children::List(Vec::new()), tag, span),
+            EventKind::MapStart => return self.begin(Children::Map(Vec::new(), None), tag, span),
+            EventKind::End => {
+                let Some(Open { span: place, children }) = self.open.pop() else { return Ok(None) };
+                self.size.count(place, children.into_kind(), &span)?
+            }
+            EventKind::DocumentStart => {
+                self.marker = span;
+                self.anchors = HashMap::new();
+                return Ok(None);
+            }
+            EventKind::Other => return Ok(None),
+        };
+        let is_key = self.expects_key();
+        let Some(parent) = self.open.last_mut() else { return Ok(Some(node)) };
+        if is_key && matches!(node.kind, Kind::List(_) | Kind::Map(_)) {
+            let problem = Problem::error(span, "a key must be a single value, not a list or a map");
+            return Err(problem.help("text that starts with `[` or `{` needs quotes"));
+        }
+        parent.children.push(node);
+        Ok(None)
+    }
+
+    fn expects_key(&self) -> bool {
+        matches!(self.open.last(), Some(Open { children: Children::Map(_, None), .. }))
+    }
+
+    fn begin(
+        &mut self,
+        children: Children,
+        tag: Option<&str>,
+        span: Range<usize>,
+    ) -> Result<Option<Node>, Problem> {
+        if is_env_tag(tag, &span)? {
+            return Err(Problem::error(
+                span,
+                "`!env` goes on a single value, not on a list or a map",
+            ));
+        }
+        if self.open.len() >= MAX_DEPTH {
+            return Err(too_deep(&span));
+        }
+        self.open.push(Open { span: self.last_span, children });
+        Ok(None)
+    }
+
+    fn scalar(
+        &mut self,
+        text: SmolStr,
+        is_plain: bool,
+        tag: Option<&str>,
+        span: &Range<usize>,
+    ) -> Result<Node, Problem> {
+        let is_key = self.expects_key();
+        let has_env_tag = !is_key && is_env_tag(tag, span)?;
+        let may_be_null = !is_key && tag.map_or(is_plain, |tag| tag == NULL_TAG);
+        if may_be_null && matches!(&*text, "" | "~" | "null" | "Null" | "NULL") {
+            return self.size.count(self.last_span, Kind::Null, span);
+        }
+        let written = self.text.get(span.clone()).unwrap_or_default();
+        let own_span = span.end - without_anchor_and_tag(written).len()..span.end;
+        self.last_span = own_span.clone().into();
+        let text = if tag == Some(BINARY_TAG) { decode(&text, own_span)? } else { text };
+        Ok(Node { has_env_tag, ..self.size.count(self.last_span, Kind::Scalar(text), span)? })
+    }
+
+    fn note_anchor(&mut self, name: SmolStr, span: &Range<usize>) -> Result<(), Problem> {
+        let way = self.open.iter().map(|open| open.children.count() as u32).collect();
+        self.anchors.insert(name, way);
+        if self.anchors.len() > MAX_ANCHORS {
+            let message = format!("the file passes the limit of {MAX_ANCHORS} anchors");
+            return Err(Problem::error(span.clone(), message));
+        }
+        Ok(())
+    }
+
+    fn alias(&mut self, name: &str, span: &Range<usize>) -> Result<Node, Problem> {
+        let Some(way) = self.anchors.get(name) else {
+            return Err(Problem::error(span.clone(), "unknown anchor").help(
+                "an anchor must come before its alias; text that starts with `*` needs quotes",
+            ));
+        };
+        let Some(original) = follow(&self.open, way) else {
+            return Err(Problem::error(span.clone(), "an alias is inside its own anchor's value"));
+        };
+        let mut copy = self.size.copy(original, self.open.len(), span)?;
+        match copy.kind {
+            Kind::Scalar(_) => self.last_span = copy.span,
+            _ => copy.span = self.last_span,
+        }
+        Ok(copy)
     }
 }
 
-struct Walk<'a, 'text> {
-    progress: &'a mut Progress<'text>,
-    /// On the second run, this node as the first run found it.
-    shape: Option<&'a Node>,
-    depth: usize,
+/// The node that `way` leads to, unless that is still open.
+fn follow<'a>(open: &'a [Open], way: &[u32]) -> Option<&'a Node> {
+    let mut positions = way.iter().map(|position| *position as usize);
+    let mut around = open.iter().zip(&mut positions);
+    let outermost_ended = around.find_map(|(open, position)| open.children.get(position))?;
+    positions.try_fold(outermost_ended, |node, position| match &node.kind {
+        Kind::List(items) => items.get(position),
+        Kind::Map(entries) => key_or_value(entries, position),
+        _ => None,
+    })
 }
 
-impl<'text> Walk<'_, 'text> {
-    fn child<'a>(&'a mut self, shape: Option<&'a Node>) -> Walk<'a, 'text> {
-        Walk { progress: self.progress, shape, depth: self.depth + 1 }
+/// In a map, keys and values take positions in turn.
+fn key_or_value(entries: &[(Node, Node)], position: usize) -> Option<&Node> {
+    entries.get(position / 2).map(|(key, value)| [key, value][position % 2])
+}
+
+impl Children {
+    fn count(&self) -> usize {
+        match self {
+            Self::List(items) => items.len(),
+            Self::Map(entries, key) => 2 * entries.len() + usize::from(key.is_some()),
+        }
     }
 
-    fn node<E: de::Error>(self, span: Range<usize>, kind: Kind) -> Result<Node, E> {
-        self.progress.nodes += 1;
-        if self.progress.nodes > MAX_NODES || self.progress.bytes > MAX_TEXT_BYTES {
+    fn get(&self, position: usize) -> Option<&Node> {
+        match self {
+            Self::List(items) => items.get(position),
+            Self::Map(entries, key) if position == 2 * entries.len() => key.as_ref(),
+            Self::Map(entries, _) => key_or_value(entries, position),
+        }
+    }
+
+    fn push(&mut self, mut node: Node) {
+        match self {
+            Self::List(items) => {
+                // An item has no key to stand for it, so its own first one does.
+                if let Kind::Map(entries) = &node.kind
+                    && let Some((key, _)) = entries.first()
+                {
+                    node.span = key.span;
+                }
+                items.push(node);
+            }
+            Self::Map(entries, waiting) => match waiting.take() {
+                Some(key) => entries.push((key, node)),
+                None => *waiting = Some(node),
+            },
+        }
+    }
+
+    fn into_kind(self) -> Kind {
+        match self {
+            Self::List(items) => Kind::List(items.into()),
+            Self::Map(entries, _) => Kind::Map(entries.into()),
+        }
+    }
+}
+
+impl Size {
+    /// Makes a node, if the limits have room for it. Otherwise the error is shown at `blamed`.
+    fn count(&mut self, span: Span, kind: Kind, blamed: &Range<usize>) -> Result<Node, Problem> {
+        self.nodes += 1;
+        let node = Node { id: self.nodes, span, kind, damaged: false, has_env_tag: false };
+        self.bytes += node.text().len();
+        if self.nodes > MAX_NODES || self.bytes > MAX_TEXT_BYTES {
             let mebibytes = MAX_TEXT_BYTES >> 20;
-            return Err(E::custom(format_args!(
+            let message = format!(
                 "with its aliases expanded, the file passes the limit of {MAX_NODES} values \
                  or {mebibytes} MiB"
-            )));
+            );
+            return Err(Problem::error(blamed.clone(), message));
         }
-        let has_env_tag = self.shape.is_some_and(|shape| shape.has_env_tag);
-        Ok(Node { id: self.progress.nodes, span, kind, damaged: false, has_env_tag })
+        Ok(node)
     }
 
-    fn leaf<E: de::Error>(self, kind: Kind) -> Result<Node, E> {
-        let span = self.progress.span.clone();
-        self.node(span, kind)
-    }
-
-    fn check_depth<E: de::Error>(&self) -> Result<(), E> {
-        if self.depth < syntax::DEEPEST { Ok(()) } else { Err(E::custom(syntax::too_deep())) }
-    }
-}
-
-impl<'de> DeserializeSeed<'de> for Walk<'_, 'de> {
-    type Value = Node;
-
-    fn deserialize<D: Deserializer<'de>>(self, parser: D) -> Result<Node, D::Error> {
-        match self.shape.map(|shape| &shape.kind) {
-            Some(Kind::Scalar(_)) => parser.deserialize_str(self),
-            _ => parser.deserialize_any(self),
-        }
-    }
-}
-
-/// Scalars that the first run sees as typed; the second gets their text.
-macro_rules! typed_scalars {
-    ($($method:ident: $type:ty),*) => {$(
-        fn $method<E: de::Error>(self, _: $type) -> Result<Node, E> {
-            self.leaf(Kind::Scalar(String::new()))
-        }
-    )*};
-}
-
-impl<'de> Visitor<'de> for Walk<'_, 'de> {
-    type Value = Node;
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("a value")
-    }
-
-    typed_scalars!(visit_bool: bool, visit_f64: f64, visit_i64: i64, visit_u64: u64);
-    typed_scalars!(visit_i128: i128, visit_u128: u128);
-
-    fn visit_unit<E: de::Error>(self) -> Result<Node, E> {
-        self.leaf(Kind::Null)
-    }
-
-    fn visit_none<E: de::Error>(self) -> Result<Node, E> {
-        self.leaf(Kind::Null)
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Node, E> {
-        self.progress.bytes += text.len();
-        let kept = if self.shape.is_some() { text } else { "" };
-        self.leaf(Kind::Scalar(kept.into()))
-    }
-
-    fn visit_borrowed_str<E: de::Error>(self, text: &'de str) -> Result<Node, E> {
-        let file = self.progress.text;
-        let start = text.as_ptr().addr().wrapping_sub(file.as_ptr().addr());
-        let Some(before) = file.get(..start) else {
-            return self.visit_str(text);
-        };
-        let quote = usize::from(before.ends_with(['"', '\'']));
-        self.progress.span = start - quote..start + text.len() + quote;
-        // The parser drops this tag. Bytes are written as the characters up to U+00FF.
-        if before[..start - quote].ends_with("!!binary ") {
-            let bytes = BASE64_STANDARD.decode(text).map_err(E::custom)?;
-            return self.visit_str(&bytes.into_iter().map(char::from).collect::<String>());
-        }
-        self.visit_str(text)
-    }
-
-    /// A value with a tag. Only the first run sees that.
-    fn visit_enum<A: EnumAccess<'de>>(self, tagged: A) -> Result<Node, A::Error> {
-        let (tag, value) = tagged.variant::<String>()?;
-        if tag != "env" {
-            let tag = quoted(&format!("!{}", tag.trim_start_matches('!')));
-            return Err(de::Error::custom(format_args!("unknown tag {tag}")));
-        }
-        let node = value.newtype_variant_seed(self)?;
-        if matches!(node.kind, Kind::List(_) | Kind::Map(_)) {
-            return Err(de::Error::custom("`!env` goes on a single value, not on a list or a map"));
-        }
-        Ok(Node { kind: Kind::Scalar(String::new()), has_env_tag: true, ..node })
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut list: A) -> Result<Node, A::Error> {
-        self.check_depth()?;
-        let span = self.progress.span.clone();
-        let mut shapes = match self.shape.map(|shape| &shape.kind) {
-            Some(Kind::List(items)) => items.iter(),
-            _ => [].iter(),
-        };
-        let mut items = Vec::new();
-        while let Some(mut item) = list.next_element_seed(self.child(shapes.next()))? {
-            // An item has no key to stand for it, so its own first one does.
-            if let Kind::Map(entries) = &item.kind
-                && let Some((key, _)) = entries.first()
-            {
-                item.span = key.span.clone();
+    /// A copy for the alias at `alias`, which has `depth` lists and maps around it.
+    fn copy(&mut self, node: &Node, depth: usize, alias: &Range<usize>) -> Result<Node, Problem> {
+        let mut copy = |child| self.copy(child, depth + 1, alias);
+        let kind = match &node.kind {
+            Kind::Null => Kind::Null,
+            Kind::Scalar(text) => Kind::Scalar(text.clone()),
+            _ if depth >= MAX_DEPTH => return Err(too_deep(alias)),
+            Kind::List(items) => Kind::List(items.iter().map(copy).collect::<Result<_, _>>()?),
+            Kind::Map(entries) => {
+                let copies = entries.iter().map(|(key, value)| Ok((copy(key)?, copy(value)?)));
+                Kind::Map(copies.collect::<Result<_, Problem>>()?)
             }
-            items.push(item);
-        }
-        self.node(span, Kind::List(items))
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Node, A::Error> {
-        self.check_depth()?;
-        let span = self.progress.span.clone();
-        let mut shapes = match self.shape.map(|shape| &shape.kind) {
-            Some(Kind::Map(entries)) => entries.iter(),
-            _ => [].iter(),
         };
-        let text = Node { kind: Kind::Scalar(String::new()), ..Node::default() };
-        let mut entries = Vec::new();
-        while let Some(key) = map.next_key_seed(self.child(Some(&text)))? {
-            let shape = shapes.next().map(|(_, value)| value);
-            let value = map.next_value_seed(self.child(shape))?;
-            entries.push((key, value));
-        }
-        self.node(span, Kind::Map(entries))
+        Ok(Node { has_env_tag: node.has_env_tag, ..self.count(node.span, kind, alias)? })
     }
 }
+
+fn too_deep(span: &Range<usize>) -> Problem {
+    Problem::error(span.clone(), format!("values are nested deeper than the limit of {MAX_DEPTH}"))
+}
+
+/// YAML's own tags, such as `!!str`, are let through. Any other is likely to be a mistake.
+fn is_env_tag(tag: Option<&str>, span: &Range<usize>) -> Result<bool, Problem> {
+    match tag {
+        Some(ENV_TAG) => Ok(true),
+        Some(tag) if tag.starts_with('!') => {
+            let help = "the one tag is `!env`, with a space after it; text that starts with `!` \
+                        needs quotes";
+            Err(Problem::error(span.clone(), format!("unknown tag {}", quoted(tag))).help(help))
+        }
+        _ => Ok(false),
+    }
+}
+
+/// What is left of a scalar as it is written. Its own text cannot begin with `&`, `!` or `#`.
+fn without_anchor_and_tag(mut written: &str) -> &str {
+    while written.starts_with(['&', '!', '#']) {
+        let ends: &[char] = if written.starts_with('#') { &['\n'] } else { &['\n', ' ', '\t'] };
+        written = written.split_once(ends).map_or("", |(_, rest)| rest.trim_ascii_start());
+    }
+    written
+}
+
+/// Bytes are held as the characters up to U+00FF.
+fn decode(base64: &str, span: Range<usize>) -> Result<SmolStr, Problem> {
+    let unbroken: String = base64.split_ascii_whitespace().collect();
+    let bytes = BASE64_STANDARD.decode(unbroken);
+    let bytes = bytes.map_err(|_| Problem::error(span, "the value of `!!binary` is not base64"))?;
+    Ok(bytes.into_iter().map(char::from).collect())
+}
+
+#[cfg(test)]
+mod tests;

@@ -13,6 +13,7 @@ mod hints;
 mod listener;
 pub mod loops;
 pub mod passwords;
+mod pattern;
 mod pool;
 mod problem;
 mod quantity;
@@ -209,6 +210,7 @@ impl Config {
         let mut draft = Draft::read(source)?;
         if !draft.has_errors() {
             draft.read_certificates(file, Missing::Error, None);
+            draft.config.compile_patterns();
         }
         draft.finish()
     }
@@ -236,6 +238,7 @@ impl Config {
             return draft.finish();
         }
         draft.read_certificates(file, Missing::Warning, None);
+        draft.config.compile_patterns();
         draft.problems.clear();
         Ok(draft.into_loaded())
     }
@@ -249,6 +252,13 @@ impl Config {
             draft.problems.extend(evenness::warnings(&draft.config, &draft.tree));
         }
         draft.finish()
+    }
+
+    /// Leaves no pattern for a worker to compile when its first client comes.
+    fn compile_patterns(&self) {
+        for pattern in self.listeners.values().filter_map(|it| it.first_line.pattern.as_ref()) {
+            pattern.regex();
+        }
     }
 
     /// A listener that stands for all those of `pool`, if they make keys alike, and make them of

@@ -16,11 +16,12 @@ pub use keepalive::Keepalive;
 
 use super::address::{ListenList, ListenRange, Network, Networks, ServerName};
 use super::alpn::Alpn;
+use super::pattern::Pattern;
 use super::quantity::{Count, Mode, Number, Rate, Size, Span};
 use super::tls::ListenerTls;
 use super::udp::{Protocol, Udp};
 use super::value::{Off, list, on_off_or};
-use super::words::{Literal, Name, Pattern};
+use super::words::{Literal, Name};
 use crate::preread::first_line::{self, Rule};
 use crate::preread::http::Part;
 
@@ -261,7 +262,7 @@ impl Listener {
 impl FirstLine {
     pub fn rule(&self) -> Rule<'_> {
         match (&self.pattern, self.field, &self.separator) {
-            (Some(pattern), ..) => Rule::Pattern(&pattern.0),
+            (Some(pattern), ..) => Rule::Pattern(pattern.regex()),
             (_, Some(field), Some(by)) => Rule::Field(field.0 as usize, by.0.as_bytes()),
             (_, Some(field), None) => Rule::Word(field.0 as usize),
             _ => Rule::WholeLine,

@@ -1,4 +1,4 @@
-//! Settings that are text: names, patterns, payloads and paths.
+//! Settings that are text: names, payloads and paths.
 
 use std::borrow::Borrow;
 use std::fmt;
@@ -7,14 +7,10 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use regex::bytes::{Regex, RegexBuilder};
-
 use super::value::scalar;
 use crate::text::{self, quoted};
 
 const MAX_NAME_LEN: usize = 255;
-const MAX_PATTERN_LEN: usize = 1024;
-const MAX_COMPILED_PATTERN_BYTES: usize = 1 << 20;
 const MAX_PAYLOAD_LEN: usize = 4096;
 
 /// The name of a listener, pool or backend.
@@ -52,43 +48,6 @@ impl Borrow<str> for Name {
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
-    }
-}
-
-/// A regular expression with at least one group.
-#[derive(Clone, Debug)]
-pub struct Pattern(pub Regex);
-
-scalar!(Pattern, {"type": "string", "maxLength": MAX_PATTERN_LEN});
-
-impl PartialEq for Pattern {
-    fn eq(&self, other: &Self) -> bool {
-        self.0.as_str() == other.0.as_str()
-    }
-}
-
-impl FromStr for Pattern {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        if text.len() > MAX_PATTERN_LEN {
-            return Err(format!("the pattern is longer than the limit of {MAX_PATTERN_LEN} bytes"));
-        }
-        let mut builder = RegexBuilder::new(text);
-        builder.size_limit(MAX_COMPILED_PATTERN_BYTES);
-        let pattern = builder.build().map_err(|error| {
-            let error = error.to_string();
-            let reason = error.lines().last().unwrap_or_default().trim_start_matches("error: ");
-            let help = match builder.unicode(false).build() {
-                Ok(_) => "\nstart it with `(?-u)`: classes like `\\w` are much smaller in ASCII",
-                Err(_) => "",
-            };
-            format!("invalid pattern: {reason}{help}")
-        })?;
-        if pattern.captures_len() < 2 {
-            return Err("the pattern has no group\nput the key's part in parentheses".into());
-        }
-        Ok(Self(pattern))
     }
 }
 

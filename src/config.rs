@@ -18,6 +18,7 @@ mod pool;
 mod problem;
 mod quantity;
 mod rejection;
+mod removed;
 mod source;
 mod store;
 mod tls;

@@ -61,6 +61,12 @@ impl Source {
         &self.text
     }
 
+    /// Another text, with this one's name and environment.
+    pub(super) fn with_text(&self, text: String) -> Self {
+        let text = Text { written: text.into(), environment: self.text.environment.clone() };
+        Self { name: self.name.clone(), text }
+    }
+
     /// To be checked by a command, whose environment may not be the balancer's.
     pub fn for_check(mut self) -> Self {
         self.text.environment = Environment::Check;

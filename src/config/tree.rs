@@ -3,6 +3,7 @@
 mod conceal;
 mod environment;
 mod events;
+mod excerpt;
 mod expand;
 mod syntax;
 mod template;
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
 pub use environment::{Environment, Variables};
+pub use excerpt::{Unexpanded, write_quoted};
 use expand::Expanded;
 
 use super::Problem;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use socket2::Socket;
+use tokio::task::spawn_blocking;
 use tracing::warn;
 
 use super::event::Applied;
@@ -15,7 +16,7 @@ use super::sockets::{Assigned, OpenError, Opened, Owner, Owners};
 use super::timers;
 use super::{Control, PoolTasks, certificates, moves, spawn, watch};
 use crate::clock::{Time, unix_seconds};
-use crate::config::{Config, Loaded, Name};
+use crate::config::{Config, Loaded, Name, Source};
 use crate::net::descriptors::Held;
 use crate::pool::{Answers, Pool};
 use crate::proxy::{Backlog, Listener, Routes};
@@ -26,6 +27,8 @@ use crate::{health, log};
 /// A configuration that is ready to apply.
 pub struct Prepared {
     version: Version,
+    /// The text of the listeners and pools that it removes.
+    removed: Source,
     names: Names,
     access_log: Option<File>,
     opened: Opened,
@@ -38,6 +41,7 @@ impl Control {
     pub(super) async fn prepare(&self, version: Version) -> Result<Prepared> {
         let loaded = &version.loaded;
         let names = self.look_up_names(loaded).await?;
+        let removed = self.removed_by(loaded.clone()).await?;
 
         let access_log = log::open_access(&loaded.config.log).map_err(|error| {
             let message = format!("cannot open the access log: {}", reason(&error));
@@ -54,7 +58,15 @@ impl Control {
             }
             Owner::Status => loaded.problem_at(&["status_listen"], message),
         })?;
-        Ok(Prepared { version, names, access_log, opened, room })
+        Ok(Prepared { version, removed, names, access_log, opened, room })
+    }
+
+    async fn removed_by(&self, next: Arc<Loaded>) -> Result<Source> {
+        let running = self.running.load().loaded.clone();
+        if !running.config.has_more_than(&next.config) {
+            return Ok(running.source.clone());
+        }
+        Ok(spawn_blocking(move || running.removed_by(&next.config)).await?)
     }
 
     /// Who is to get the clients of each address.
@@ -73,7 +85,7 @@ impl Control {
 
     /// Makes `prepared` the running configuration.
     pub(super) fn swap(&mut self, prepared: Prepared) -> Applied {
-        let Prepared { version, names, access_log, opened, room } = prepared;
+        let Prepared { version, removed, names, access_log, opened, room } = prepared;
         let loaded = &version.loaded;
         let before = self.running.load_full();
         let old = before.version();
@@ -86,8 +98,8 @@ impl Control {
         let pools = self.swap_pools(&before, &version, names.answers);
         let listeners = swap_listeners(&before, &loaded.config, &pools);
         self.publish(|running| {
-            running.listeners = before.listeners.succeeded_by(listeners, &before.loaded.source);
-            running.pools = before.pools.succeeded_by(pools, &before.loaded.source);
+            running.listeners = before.listeners.succeeded_by(listeners, &removed);
+            running.pools = before.pools.succeeded_by(pools, &removed);
             running.loaded = loaded.clone();
             running.history.generation = generation;
             let error = loaded.stale_files.clone();

@@ -60,7 +60,7 @@ pub struct Registry<T> {
 /// One that has left the configuration. It lives as long as its connections do.
 struct Removed<T> {
     item: Weak<T>,
-    /// The file that last had it, from which an upgrade can make it again.
+    /// Its part of the file that last had it, from which an upgrade can make it again.
     source: Source,
 }
 
@@ -87,7 +87,7 @@ impl<T> Registry<T> {
         self.current.get(name).cloned().or_else(|| self.removed.get(name)?.item.upgrade())
     }
 
-    /// `removed` is its last file, if it has left the configuration.
+    /// `removed` is the text that it lives by, if it has left the configuration.
     pub fn insert(&mut self, name: Arc<str>, item: &Arc<T>, removed: Option<&Source>) {
         match removed {
             Some(source) => {
@@ -100,7 +100,7 @@ impl<T> Registry<T> {
         }
     }
 
-    /// Each with its last file if it has been removed.
+    /// Each with the text that it lives by, if it has been removed.
     pub fn all(&self) -> impl Iterator<Item = (&Arc<str>, Arc<T>, Option<&Source>)> {
         let current = self.current.iter().map(|(name, item)| (name, item.clone(), None));
         let removed = self.removed.iter().filter_map(|(name, removed)| {
@@ -109,7 +109,7 @@ impl<T> Registry<T> {
         current.chain(removed)
     }
 
-    /// The state after a reload away from `source` to these items.
+    /// The state after a reload to these items. `source` has the settings of those that it removes.
     pub fn succeeded_by(&self, current: ByName<T>, source: &Source) -> Self {
         let mut next = Self { current, removed: BTreeMap::new() };
         for (name, item, last_source) in self.all() {

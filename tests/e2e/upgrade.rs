@@ -223,3 +223,34 @@ fn one_upgrade_runs_at_a_time_and_a_reload_waits_for_it() {
     ringway.wait_until("/reloads_applied", 2);
     assert_eq!(ringway.backend("a", "state"), "draining");
 }
+
+#[test]
+fn a_removed_pool_brings_its_own_settings_to_an_upgrade_and_not_its_whole_file() {
+    let ([a], front, other) = (backends(), free_address(), free_address());
+    let file = |round: u32| {
+        format!(
+            "listeners:\n  app: {{listen: {front}, pool: pool-{round}}}\n  \
+             other: {{listen: {other}, pool: other}}\n\
+             pools:\n  pool-{round}: {{backends: [{0}]}}\n  \
+             other: {{backends: [{{address: {1}, name: unrelated}}]}}\n",
+            a.entry(""),
+            a.address()
+        )
+    };
+    let ringway = Ringway::start(&file(0));
+    let mut held = Vec::new();
+    for round in 1..=3 {
+        held.push(hold(front, "key").1);
+        ringway.reload(&file(round));
+    }
+    ringway.upgrade();
+    held.iter_mut().for_each(|client| client.assert_echoes());
+    assert_eq!(ringway.get("/pools/pool-1/active"), 1);
+
+    install(&ringway, "exec cat >offer");
+    let _upgrade = ringway.begin("upgrade");
+    let offer = || fs::read(ringway.path("offer")).unwrap_or_default().escape_ascii().to_string();
+    wait_for("the offer", || offer().contains("prepare"));
+    assert!(offer().contains("pool-0"));
+    assert_eq!(offer().matches("name: unrelated").count(), 1, "only the running file has it");
+}

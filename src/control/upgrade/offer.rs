@@ -22,7 +22,8 @@ use crate::proxy::{Backlog, ClaimChange, ConnectionBatch, Listener};
 use crate::report::{Registry, Running};
 use crate::tls::TicketKeys;
 
-/// For the new process to start, build its rings and count the connections, while traffic flows.
+/// For each of the new process's steps while traffic flows: to start, to build its rings, and to
+/// count the connections.
 const PREPARE_TIMEOUT: Duration = Duration::from_secs(10);
 const PREPARE_TIME_FOR_A_BYTE: Duration = Duration::from_micros(5);
 /// How long new clients wait for a new process that hangs.
@@ -72,20 +73,25 @@ impl Control {
         unsettled: &mut Vec<ConnectionBatch>,
     ) -> Result<Confirmed> {
         let running = self.running.load_full();
-        let routes_since = Time::now();
         let mut retained = Retained::default();
         let setup = self.setup(&running, &mut retained);
         let size: usize = setup.sources.iter().map(|source| source.text().len()).sum();
         let time_limit = PREPARE_TIMEOUT
             + PREPARE_TIME_FOR_A_BYTE * size as u32
             + TIME_FOR_A_CONNECTION * setup.connections as u32;
+        let mut routes = RouteSender { pools: &retained.pools, sent_at: Time::default() };
         let prepare = async {
-            self.send_setup(channel, setup, &retained).await?;
-            let Ack::Ready { pid } = receive_ack(channel).await? else { bail!(OUT_OF_TURN) };
-            Ok((pid, self.announce(channel).await?))
+            within(time_limit, self.send_setup(channel, setup)).await?;
+            routes.send_changed(channel, time_limit).await?;
+            within(time_limit, channel.send(&Offer::Prepare, &[])).await?;
+            let answer = within(time_limit, receive_ack(channel)).await?;
+            let Ack::Ready { pid } = answer else { bail!(OUT_OF_TURN) };
+            // Many routes may have changed while a large table crossed. They must not add to the
+            // pause, so they go now.
+            routes.send_changed(channel, time_limit).await?;
+            Ok((pid, within(time_limit, self.announce(channel)).await?))
         };
-        let prepared = self.events.stop.unless_raised(timeout(time_limit, prepare)).await?;
-        let (pid, mut claims) = prepared.map_err(|_| Hung)??;
+        let (pid, mut claims) = self.events.stop.unless_raised(prepare).await??;
         let backends: usize = retained.pools.iter().map(|pool| pool.backends().len()).sum();
 
         let switch = async {
@@ -98,10 +104,10 @@ impl Control {
         let time_limit = SWITCH_TIMEOUT
             + TIME_FOR_A_CONNECTION * count as u32
             + TIME_FOR_A_BACKEND * backends as u32;
+        routes.send_changed(channel, SWITCH_TIMEOUT).await?;
         let mut reported = Reported::default();
         let finish = async {
             send_claims(channel, &mut claims).await?;
-            send_routes(channel, &retained, routes_since).await?;
             send_state(channel, &retained, &mut reported).await?;
             send_connections(channel, unsettled).await?;
             sessions::send_rest(channel, &self.workers.sessions).await?;
@@ -149,12 +155,7 @@ impl Control {
         }
     }
 
-    async fn send_setup(
-        &self,
-        channel: &mut Channel,
-        setup: Setup,
-        retained: &Retained,
-    ) -> Result<()> {
+    async fn send_setup(&self, channel: &mut Channel, setup: Setup) -> Result<()> {
         channel.send(&Offer::Hello { version: VERSION }, &[]).await?;
         channel.send(&Offer::Setup(setup), &[]).await?;
         for sockets in self.sockets.all().collect::<Vec<_>>().chunks(MAX_DESCRIPTORS) {
@@ -165,9 +166,7 @@ impl Control {
         if let Some(admin::AdminSocket { path, socket, .. }) = &self.admin.bound {
             channel.send(&Offer::Admin(path.clone()), &[socket.as_fd()]).await?;
         }
-        // A large route table goes now; only what changes meanwhile adds to the pause.
-        send_routes(channel, retained, Time::default()).await?;
-        channel.send(&Offer::Prepare, &[]).await
+        Ok(())
     }
 }
 
@@ -191,13 +190,29 @@ fn index<T>(
     indexes
 }
 
-async fn send_routes(channel: &mut Channel, retained: &Retained, since: Time) -> Result<()> {
-    for pool in &retained.pools {
-        for routes in pool.save_routes(since) {
-            channel.send(&Offer::Routes { pool: pool.name().clone(), routes }, &[]).await?;
+/// Sends the sticky tables, and after that what changes in them.
+struct RouteSender<'a> {
+    pools: &'a [Arc<Pool>],
+    sent_at: Time,
+}
+
+impl RouteSender<'_> {
+    /// The time limit is for each frame. Millions of routes take long on a busy machine, and a
+    /// process that keeps reading them has not hung.
+    async fn send_changed(&mut self, channel: &mut Channel, time_limit: Duration) -> Result<()> {
+        let since = std::mem::replace(&mut self.sent_at, Time::now());
+        for pool in self.pools {
+            for routes in pool.save_routes(since) {
+                let frame = Offer::Routes { pool: pool.name().clone(), routes };
+                within(time_limit, channel.send(&frame, &[])).await?;
+            }
         }
+        Ok(())
     }
-    Ok(())
+}
+
+async fn within<T>(time_limit: Duration, step: impl Future<Output = Result<T>>) -> Result<T> {
+    timeout(time_limit, step).await.map_err(|_| Hung)?
 }
 
 /// Sends the changes that have come so far.

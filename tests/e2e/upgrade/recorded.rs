@@ -24,7 +24,8 @@ impl Predecessor {
     fn start(site: Site) -> (Self, Ringway) {
         let (ours, theirs) = UnixStream::pair().unwrap();
         ours.set_read_timeout(Some(PATIENCE)).unwrap();
-        let mut command = site.command(BINARY);
+        std::os::unix::fs::symlink(BINARY, site.path("ringway")).unwrap();
+        let mut command = site.command(site.path("ringway"));
         command.env("RINGWAY_HANDOVER", "1").stdin(OwnedFd::from(theirs)).process_group(0);
         let child =
             command.stderr(std::fs::File::create(site.path("log")).unwrap()).spawn().unwrap();
@@ -202,4 +203,40 @@ fn an_unknown_version_is_refused_before_anything_moves() {
     old.send(&json!({"hello": {"version": 99, "more": true}}), &[]);
     assert!(old.hear()["failed"].as_str().unwrap().contains("version 99 is unknown"));
     assert_eq!(ringway.exit_code(), Some(1));
+}
+
+/// A hand-over is only the quickest way to fill the table.
+#[test]
+fn a_new_process_that_keeps_reading_sticky_routes_has_not_hung() {
+    let pool = "sticky: 1h, health_check: off";
+    let file = with_defaults(&one_pool(free_address(), "", &["127.0.0.1:1".into()], pool));
+    let now = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic).tv_sec * 1_000_000_000;
+    let routes: Vec<_> = (0..60_000).map(|key| json!([[key, key], "127.0.0.1:1", now])).collect();
+    let mut sample = include_str!("../../recorded/handover-2.jsonl").lines();
+    let finish = sample.find(|line| line.starts_with(r#"{"finish""#)).unwrap();
+    let frames = [
+        json!({"hello": {"version": 2}}),
+        json!({"setup": {
+            "sources": [{"name": "balancer.yaml", "text": file}],
+            "listeners": {"app": 0}, "pools": {"app": 0}, "borrowed": [], "connections": 0,
+        }}),
+        json!({"admin": "admin.sock"}),
+        json!({"routes": {"pool": "app", "routes": routes}}),
+        json!("prepare"),
+        serde_json::from_str(finish).unwrap(),
+        json!({"traffic": []}),
+        json!("done"),
+    ];
+    let ringway = hand_over(&frames.map(|frame| frame.to_string()).join("\n"), |_| {}, |_, _| {});
+    ringway.wait_until("/pools/app/sticky_keys", 60_000);
+
+    // It reads for longer than a silent process is waited for, and gets through half of the table.
+    let reader = "for second in $(seq 11); do head -c 120000 >/dev/null; sleep 1; done; exit 7";
+    super::install(&ringway, reader);
+    let mut error = String::new();
+    wait_for("the last upgrade to be over", || {
+        error = ringway.run("upgrade").failed();
+        !error.contains("under way")
+    });
+    assert!(error.contains("ended early (exit status: 7)"), "{error}");
 }

@@ -17,6 +17,20 @@ const ASIDES: &[u8] = b"NSKv";
 const LOGGED_IN: [u8; 4] = [0; 4];
 const TERMINATE: &[u8] = b"X\0\0\0\x04";
 
+/// PgBouncer gives nearly every refusal this code, whether it is full or has lost its server.
+const POOLER_ERROR: &[u8] = b"08P01";
+/// How those of its messages begin that say that it is full, or that concern only the check's own
+/// user or database. PostgreSQL has a code for each of these, and passes with it.
+const HARMLESS_POOLER_ERRORS: [&str; 7] = [
+    "no more connections allowed",
+    "client connections exceeded",
+    "no such database",
+    "no such user",
+    "\"trust\" authentication failed",
+    "login rejected",
+    "SSL required",
+];
+
 /// A server that is full, or refuses only this user or database, passes, and its refusal is returned.
 pub async fn check(
     connection: &mut Connection,
@@ -54,12 +68,15 @@ fn judge(error: &[u8]) -> Result<Option<Failure>, Failure> {
         return Err(Failure::quoting("postgres error", error));
     };
     let cause = format!("postgres error {}", code.escape_ascii());
-    let failure = Failure::quoting(cause, field(b'M').unwrap_or_default());
+    let message = field(b'M').unwrap_or_default();
+    let failure = Failure::quoting(cause, message);
+    let begins_with = |words: &&str| message.starts_with(words.as_bytes());
     match code {
         // No such role, or no rule for it; no such database; no right to connect to it.
         [b'2', b'8', ..] | b"3D000" | b"42501" => Ok(Some(failure)),
         // Too many connections. It is serving those that it has.
         b"53300" => Ok(Some(failure)),
+        POOLER_ERROR if HARMLESS_POOLER_ERRORS.iter().any(begins_with) => Ok(Some(failure)),
         _ => Err(failure),
     }
 }

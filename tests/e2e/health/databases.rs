@@ -142,6 +142,20 @@ fn a_postgres_check_fails_on_an_error_unless_that_is_about_its_own_login_or_a_fu
 }
 
 #[test]
+fn a_postgres_check_tells_a_full_pgbouncer_from_one_that_cannot_serve() {
+    let refusals = [
+        ("no more connections allowed (max_client_conn)", false),
+        ("client connections exceeded (max_db_client_connections)", false),
+        ("pgbouncer cannot connect to server", true),
+    ];
+    for (words, fails) in refusals {
+        let (ringway, mut check) = postgres_check();
+        check.put(message(b'E', format!("SFATAL\0C08P01\0M{words}\0\0").as_bytes()));
+        assert_eq!(verdict(&ringway, check).is_some(), fails, "{words}");
+    }
+}
+
+#[test]
 fn a_postgres_check_is_not_fooled_by_another_protocol_or_by_its_own_echo() {
     for answer in ["Ready to serve\n", "\0\0\0\x3b\0\x03", "Ecould not fork new process\0"] {
         let (ringway, mut check) = postgres_check();

@@ -177,3 +177,67 @@ fn writes_follow_patronis_leader_through_a_switchover() {
     query(&client, 5432, "INSERT INTO writes SELECT host(inet_server_addr())").ok();
     assert_eq!(query(&client, 5432, "TABLE writes").ok(), "10.0.0.2\n10.0.0.1\n");
 }
+
+#[test]
+#[ignore = "needs root, iproute2, postgresql and pgbouncer"]
+fn pgbouncer_passes_while_it_is_full_or_refuses_only_the_check() {
+    let _alone = alone();
+    let network = Network::new();
+    let machine = network.join(1);
+    machine.run(&mut unprivileged("initdb -D data -U postgres --no-sync")).ok();
+    let postgres = "postgres -D data -h 127.0.0.1 -p 5433 -k . -F";
+    let _cluster =
+        Cluster { machine: &machine, daemon: machine.serve(&mut unprivileged(postgres), 5433) };
+    wait_for("PostgreSQL", || machine.log().contains("ready to accept connections"));
+    machine.write("users", "\"postgres\" \"\"\n\"outsider\" \"\"\n");
+    machine.write("hba", "host all postgres,stranger 10.0.0.0/24 trust\n");
+    machine.write(
+        "pgbouncer.ini",
+        "[databases]\npostgres = host=127.0.0.1 port=5433\nlost = host=127.0.0.1 port=1\n\
+         [pgbouncer]\nlisten_addr = 10.0.0.1\nlisten_port = 5432\nunix_socket_dir =\n\
+         auth_type = hba\nauth_hba_file = hba\nauth_file = users\nmax_client_conn = 3\n\
+         client_login_timeout = 1\n",
+    );
+    let _pooler = machine.serve(&mut unprivileged("/usr/sbin/pgbouncer pgbouncer.ini"), 5432);
+
+    let file = |login: &str| {
+        let check = format!("interval: 20ms, timeout: 20s, fall: 1, postgres: {{{login}}}");
+        let pool = format!("on_down: close, health_check: {{{check}}}");
+        one_pool("10.0.0.10:5432", "", &["10.0.0.1:5432".into()], &pool)
+    };
+    let ringway = network.start(&file("user: postgres"));
+    let passes_with = |words: &str| {
+        wait_for(words, || {
+            let is_warning = |line: &str| line.contains("the check passes") && line.contains(words);
+            ringway.log().lines().any(is_warning)
+        });
+        assert_eq!(ringway.get(&field("app", machine.address(5432), "state")), "up");
+        let judged =
+            network.front.inside(|| run(&mut command("pg_isready -h 10.0.0.1 -U postgres")));
+        assert!(judged.ok().contains("accepting connections"));
+    };
+
+    // PgBouncer counts a client from the moment that it connects.
+    let mut crowd = Vec::new();
+    wait_for("PgBouncer to fill up", || {
+        crowd.push(network.front.inside(|| connect(machine.address(5432))));
+        ringway.status();
+        ringway.log().contains("max_client_conn")
+    });
+    passes_with("max_client_conn");
+    drop(crowd);
+
+    let refusals = [
+        ("user: postgres, database: missing", "no such database"),
+        ("user: stranger", "authentication failed"),
+        ("user: outsider", "login rejected"),
+    ];
+    for (login, words) in refusals {
+        ringway.reload(&file(login));
+        // A new process warns anew.
+        ringway.upgrade();
+        passes_with(words);
+    }
+    ringway.reload(&file("user: postgres, database: lost"));
+    wait_for_reason(&ringway, "app", machine.address(5432), "08P01");
+}

@@ -28,6 +28,8 @@ const PLUGIN_AUTH: u32 = 1 << 19;
 const MAX_PACKET_SIZE: u32 = 1 << 24;
 const UTF8_GENERAL_CI: u8 = 33;
 const NATIVE_PASSWORD: &[u8] = b"mysql_native_password";
+/// What a new account has in MariaDB and MySQL 5, and in later versions of MySQL.
+const USUAL_PLUGINS: [&[u8]; 2] = [NATIVE_PASSWORD, b"caching_sha2_password"];
 /// A whole packet, which begins an exchange of its own.
 const QUIT: &[u8] = &[1, 0, 0, 0, 0x01];
 /// No plugin needs nearly so many.
@@ -42,6 +44,8 @@ const FULL: [u16; 3] = [1040, 1203, 1226];
 pub struct Memory {
     /// The plugin of the last login that worked.
     plugin: Option<Vec<u8>>,
+    /// How many logins have been left for a stalled server to find.
+    logins_left: usize,
 }
 
 /// Why a login did not succeed.
@@ -94,11 +98,18 @@ async fn log_in(
 }
 
 /// A server that has stalled will find this check in its backlog, with all that followed it, and
-/// would count each as broken off. An empty password needs nothing from the greeting.
-async fn leave_login(connection: &mut Connection, rule: &MysqlCheck, memory: &Memory) {
-    let plugin = memory.plugin.as_deref().unwrap_or(NATIVE_PASSWORD).into();
-    let usual = Greeting { capabilities: PLUGIN_AUTH, plugin };
-    connection.send(&[&usual.login(&rule.user.0), QUIT].concat()).await.ok();
+/// would count each as broken off. An empty password needs nothing from the greeting. But the login
+/// must suit the account, since the check will be gone if the server asks for another plugin.
+async fn leave_login(connection: &mut Connection, rule: &MysqlCheck, memory: &mut Memory) {
+    // Until a login has worked, the two usual plugins take turns. The server counts each wrong
+    // guess, and clears its count at the right one that follows.
+    let guess = USUAL_PLUGINS[memory.logins_left % USUAL_PLUGINS.len()];
+    memory.logins_left += 1;
+    let plugin = memory.plugin.as_deref().unwrap_or(guess);
+    // MySQL 8 asks again if the native plugin is named, but not if the client knows of no plugins.
+    let capabilities = if plugin == NATIVE_PASSWORD { 0 } else { PLUGIN_AUTH };
+    let login = Greeting { capabilities, plugin: plugin.into() }.login(&rule.user.0);
+    connection.send(&[&login, QUIT].concat()).await.ok();
 }
 
 async fn read_greeting(connection: &mut Connection) -> Result<Greeting, Stop> {

@@ -85,7 +85,7 @@ fn a_mysql_check_sends_its_proxy_header_first_and_leaves_a_stalled_server_a_whol
     let (ringway, _) = Ringway::front("", &[format!("{{address: {address}, name: a}}")], pool);
     let mut check = accept(&listener);
     assert!(check.line().starts_with("PROXY TCP4 "));
-    assert_eq!(read_packet(&mut check, 1)[32..], *b"check\0\0mysql_native_password\0");
+    assert_eq!(read_packet(&mut check, 1)[32..], *b"check\0\0");
     assert_eq!(check.rest(), QUIT);
     assert_eq!(ringway.backend("a", "reason"), "the check timed out");
 }

@@ -1,9 +1,11 @@
-//! MariaDB, which blocks an address after five broken handshakes here.
+//! MariaDB and MySQL, which block an address after a few broken handshakes here.
 
 use super::*;
 use crate::real::alone;
 
 const SETTINGS: &str = "--no-defaults --user=root --innodb-log-file-size=4M \
+    --innodb-buffer-pool-size=16M --innodb-flush-method=nosync";
+const MYSQL_SETTINGS: &str = "--no-defaults --user=root --innodb-redo-log-capacity=8M \
     --innodb-buffer-pool-size=16M --innodb-flush-method=nosync";
 
 struct Database {
@@ -17,12 +19,28 @@ impl Database {
         let data = machine.files.path("data");
         let place = format!("{SETTINGS} --datadir={}", data.display());
         machine.run(&mut command(&format!("mariadb-install-db {place} --skip-test-db"))).ok();
-        let flags = format!("--socket=socket --max-connect-errors=5 --server-id={number}");
+        let flags = format!("--max-connect-errors=5 --server-id={number}");
+        Self::serve(machine, &format!("mariadbd {place} {flags}"))
+    }
+
+    /// MySQL 8.4, whose program `MYSQLD` names: Debian has only MariaDB.
+    fn start_mysql(network: &Network) -> Self {
+        let program = std::env::var("MYSQLD").expect("MYSQLD must be the path of MySQL's mysqld");
+        let machine = network.join(1);
+        let data = machine.files.path("data");
+        let mysqld = format!("{program} {MYSQL_SETTINGS} --datadir={}", data.display());
+        machine.run(&mut command(&format!("{mysqld} --initialize-insecure"))).ok();
+        let flags = "--bind-address=0.0.0.0 --mysqlx=off --max-connect-errors=25 \
+                     --mysql-native-password=on";
+        Self::serve(machine, &format!("{mysqld} {flags}"))
+    }
+
+    fn serve(machine: Machine, line: &str) -> Self {
         // It blocks only addresses whose name it could look up, and here there is no DNS.
         machine.write("hosts", "127.0.0.1 localhost\n10.0.0.10 front\n");
-        let script = format!("mount --bind hosts /etc/hosts && exec mariadbd {place} {flags}");
+        let script = format!("mount --bind hosts /etc/hosts && exec {line} --socket=socket");
         let server = machine.serve(command("unshare --mount sh -c").arg(script), 3306);
-        wait_for("MariaDB", || machine.log().contains("ready for connections"));
+        wait_for("the server", || machine.log().contains("ready for connections"));
         let database = Self { server, machine };
         database.query(&block("MySQL", "sql"));
         database.query("CREATE USER app IDENTIFIED BY 'secret'");
@@ -138,4 +156,51 @@ fn mariadb_blocks_a_bare_connect_check_but_neither_a_refused_nor_a_stalled_login
     assert_eq!(ringway.get(&state), "up");
     ringway.reload(&hurried(&recipe, "20s"));
     fails_with("mysql error 1129: Host '10.0.0.10' is blocked");
+}
+
+/// Stalls the server before ringway has ever logged in, and then after it has.
+fn stall_twice(network: &Network, database: &Database, client: &Machine, user: &str) {
+    let recipe = block("MySQL", "yaml").replace("user: ringway", &format!("user: {user}"));
+    let unchecked = block("MySQL", "yaml").replace("{mysql: {user: ringway}}", "off");
+    let ringway = network.start(&unchecked);
+    let hurried = hurried(&recipe, "50ms");
+    for has_logged_in in [false, true] {
+        if has_logged_in {
+            ringway.reload(&hurried);
+            database.wait_for_checks(10);
+        }
+        database.server.process().while_stopped(|| {
+            ringway.reload(&hurried);
+            wait_for("checks to pile up", || database.backlog() > 30);
+            // A check that was still waiting would log in, and clear the server's count.
+            ringway.reload(&unchecked);
+        });
+        wait_for("the server to catch up", || {
+            database.backlog() == 0 && database.counter("Threads_connected") == 1
+        });
+        server_id(client).ok();
+    }
+}
+
+#[test]
+#[ignore = "needs root, iproute2, mariadb-client, and MYSQLD set to the mysqld of MySQL 8.4"]
+fn a_stalled_mysql_does_not_block_the_check_whichever_usual_plugin_its_account_has() {
+    let _alone = alone();
+    let network = Network::new();
+    let database = Database::start_mysql(&network);
+    database.query("CREATE USER native IDENTIFIED WITH mysql_native_password");
+    let client = network.join(CLIENTS[0]);
+    for user in ["ringway", "native"] {
+        stall_twice(&network, &database, &client, user);
+    }
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and mariadb-server"]
+fn a_stalled_mariadb_does_not_block_a_check_that_has_never_logged_in() {
+    let _alone = alone();
+    let network = Network::new();
+    let database = Database::start(&network, 1);
+    database.query("SET GLOBAL max_connect_errors = 25");
+    stall_twice(&network, &database, &network.join(CLIENTS[0]), "ringway");
 }

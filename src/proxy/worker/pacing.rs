@@ -15,6 +15,10 @@ use crate::proxy::close::Refusal;
 
 /// A client that closes sooner than this is a port check or the like, and has not given up.
 const MIN_PATIENCE: Duration = Duration::from_millis(500);
+/// One impatient client says nothing of the others. So each that has given up counts this much,
+/// each that is served takes one off, and clients are turned away only past the limit.
+const WEIGHT_OF_GIVING_UP: u32 = 8;
+const MAX_IMPATIENCE: u32 = 4 * WEIGHT_OF_GIVING_UP;
 
 pub struct Pacing {
     /// By the listening socket's token.
@@ -28,6 +32,7 @@ struct PacedSocket {
     rate: Rate,
     /// It is booked, and not used yet.
     turn: Option<Time>,
+    impatience: u32,
     /// How long a client at the head of the queue had waited when it gave up. The kernel's queue is
     /// first in, first out, so those just behind it would be accepted only to give up too, and in a
     /// storm nobody would ever get in. So those that have waited half as long are turned away.
@@ -52,7 +57,7 @@ impl Worker {
     /// For a socket that has reported a client.
     pub(super) fn admit_paced(&mut self, listening: Listening, rate: Rate) {
         let (token, now) = (listening.token(), self.scratch.now);
-        let new = PacedSocket { listening, rate, turn: None, patience: None };
+        let new = PacedSocket { listening, rate, turn: None, impatience: 0, patience: None };
         let mut socket = self.pacing.sockets.remove(&token).unwrap_or(new);
         for round in 0..MAX_ACCEPTS {
             let book = || socket.listening.listener.book_turn(socket.rate, now);
@@ -69,7 +74,7 @@ impl Worker {
                 socket.patience = None;
                 break;
             };
-            if self.serve_if_in_time(slot, &mut socket.patience) {
+            if self.serve_if_in_time(slot, &mut socket) {
                 socket.turn = None;
             }
         }
@@ -77,15 +82,15 @@ impl Worker {
     }
 
     /// Returns whether the client has used the turn. One that is refused or has left does not.
-    fn serve_if_in_time(&mut self, slot: usize, patience: &mut Option<Duration>) -> bool {
+    fn serve_if_in_time(&mut self, slot: usize, socket: &mut PacedSocket) -> bool {
         let client = self.entries[slot].connection.client_side();
         let has_closed = client.has_sent_fin();
         // Nothing has been sent to it yet, so the first of these counts from its connect.
         let (waited, silence) =
             client.delivery().map(|it| (it.since_last_send, it.silence)).unwrap_or_default();
         if !has_closed {
-            patience.take_if(|patience| waited <= *patience / 2);
-            if patience.is_some() {
+            socket.patience.take_if(|patience| waited <= *patience / 2);
+            if socket.patience.is_some() {
                 self.close(slot, Refusal::QueueTimeout.into());
                 return false;
             }
@@ -94,7 +99,10 @@ impl Worker {
         let is_open = self.entries.contains(slot);
         let stayed = waited.saturating_sub(silence);
         if has_closed && !is_open && stayed >= MIN_PATIENCE {
-            *patience = Some(stayed);
+            socket.impatience = (socket.impatience + WEIGHT_OF_GIVING_UP).min(MAX_IMPATIENCE + 1);
+            socket.patience = (socket.impatience > MAX_IMPATIENCE).then_some(stayed);
+        } else if is_open {
+            socket.impatience = socket.impatience.saturating_sub(1);
         }
         is_open
     }

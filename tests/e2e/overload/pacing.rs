@@ -53,19 +53,22 @@ fn a_client_that_is_refused_or_has_left_uses_no_turn() {
 }
 
 #[test]
-fn once_a_client_has_given_up_those_about_to_give_up_are_turned_away() {
+fn once_several_clients_have_given_up_those_about_to_give_up_are_turned_away() {
     let ([a], front) = (backends(), free_address());
-    let ringway = Ringway::start(&(paced(front, "1/h", &a) + "workers: 1\n"));
+    let ringway = Ringway::start(&(paced(front, "100/s", &a) + "workers: 1\n"));
     let process = ringway.process();
-    let mut behind: Vec<TcpStream> = process.while_stopped(|| {
-        let impatient = connect(front);
-        let behind = (0..5).map(|_| send(front, "key\n")).collect();
-        // This is the client's own time-out.
-        std::thread::sleep(Duration::from_secs(1));
-        drop(impatient);
-        behind
-    });
-    behind.iter_mut().for_each(Talk::assert_closed);
+    let behind = |impatient_count| -> Vec<TcpStream> {
+        process.while_stopped(|| {
+            let impatient: Vec<_> = (0..impatient_count).map(|_| connect(front)).collect();
+            let behind = (0..5).map(|_| send(front, "key\n")).collect();
+            // This is the clients' own time-out.
+            std::thread::sleep(Duration::from_secs(1));
+            drop(impatient);
+            behind
+        })
+    };
+    behind(1).iter_mut().for_each(|client| assert_eq!(client.line(), "a"));
+    behind(5).iter_mut().for_each(Talk::assert_closed);
     ringway.wait_until("/listeners/app/refused/queue_timeout", 5);
     assert_eq!(ask(front, "key"), "a");
 }

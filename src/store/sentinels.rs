@@ -27,6 +27,8 @@ const STRAGGLER_WAIT: Duration = Duration::from_millis(250);
 pub struct Sentinels {
     /// One for each sentinel; `None` until it has first answered or failed.
     opinions: watch::Receiver<Vec<Option<Opinion>>>,
+    /// The newest that has been followed. The only sentinel that knew of it may have gone since.
+    followed: Option<Primary>,
     _tasks: JoinSet<()>,
 }
 
@@ -54,7 +56,7 @@ impl Sentinels {
                 }
             });
         }
-        Self { opinions, _tasks: tasks }
+        Self { opinions, followed: None, _tasks: tasks }
     }
 
     pub async fn primary(&mut self) -> Result<Address, Failure> {
@@ -62,7 +64,11 @@ impl Sentinels {
         self.opinions.wait_for(|all| newest(all).is_some() || are_all_in(all)).await.ok();
         timeout(STRAGGLER_WAIT, self.opinions.wait_for(are_all_in)).await.ok();
         let all = self.opinions.borrow();
-        newest(&all).map(|primary| primary.address.clone()).ok_or_else(|| {
+        // Only all the sentinels together can overrule it with a lower epoch.
+        let followed = self.followed.as_ref().filter(|_| !have_all_answered(&all));
+        let best = followed.into_iter().chain(newest(&all)).max_by_key(|primary| primary.epoch);
+        self.followed = best.cloned();
+        self.followed.as_ref().map(|primary| primary.address.clone()).ok_or_else(|| {
             let first_failure = all.iter().flatten().find_map(|it| it.clone().err());
             Failure::NoPrimary(first_failure.unwrap_or_default())
         })
@@ -70,16 +76,24 @@ impl Sentinels {
 
     /// Ends when another server has become the primary. If no sentinel answers, `current` stays.
     pub async fn replacement_of(&mut self, current: &Address) {
-        let mut current_epoch = 0;
-        let is_replaced = |all: &Vec<Option<Opinion>>| match newest(all) {
-            Some(primary) if primary.address == *current => {
-                current_epoch = current_epoch.max(primary.epoch);
-                false
+        let followed = &mut self.followed;
+        let is_replaced = |all: &Vec<Option<Opinion>>| {
+            let Some(newest) = newest(all) else { return false };
+            let is_newer = followed.as_ref().is_none_or(|it| newest.epoch > it.epoch);
+            if is_newer {
+                *followed = Some(newest.clone());
             }
-            other => other.is_some_and(|primary| primary.epoch > current_epoch),
+            // `SENTINEL MONITOR` names a new primary, and starts the epochs again.
+            let is_forgotten = have_all_answered(all)
+                && all.iter().flatten().flatten().all(|primary| primary.address != *current);
+            is_forgotten || (is_newer && newest.address != *current)
         };
         self.opinions.wait_for(is_replaced).await.ok();
     }
+}
+
+fn have_all_answered(opinions: &[Option<Opinion>]) -> bool {
+    opinions.iter().all(|opinion| matches!(opinion, Some(Ok(_))))
 }
 
 fn newest(opinions: &[Option<Opinion>]) -> Option<&Primary> {

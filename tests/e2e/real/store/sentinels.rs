@@ -148,3 +148,16 @@ fn sentinels_get_the_password_only_if_they_ask_and_are_not_needed_once_connected
     two.wait_for_backend("a", "state", "draining");
     assert_eq!([&one, &two].map(|it| it.get("/store/outages")), [0, 0]);
 }
+
+#[test]
+#[ignore = "needs redis-sentinel"]
+fn a_primary_that_is_named_by_monitoring_anew_is_followed() {
+    let ([old, new], all) = ([(); 2].map(|()| Redis::start("")), backends::<2>());
+    let sentinel = Sentinel::start(old.address, "");
+    let store = format!("store: {{redis: \"redis+sentinel://{}/main\"}}\n", sentinel.address);
+    let instance = Instance::start(&store, &entries(&all), POOL);
+    instance.run("drain app a").ok();
+    sentinel.ask("remove main");
+    sentinel.ask(&format!("monitor main 127.0.0.1 {} 1", new.address.port()));
+    wait_for("the drain", || new.ask(&["hlen", "ringway:1:drains"]) == "1");
+}

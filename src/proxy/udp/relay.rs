@@ -321,6 +321,10 @@ impl SessionRunner {
             sessions.release(&aside);
             return slot;
         };
+        old.is_set_aside = true;
+        // It is looked at again, and then finds its shorter time-out.
+        old.deadline = now;
+        table.arm(slot);
         table.relabel(slot, aside);
         table.insert(successor)
     }

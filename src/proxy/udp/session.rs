@@ -41,6 +41,9 @@ const REFUSAL_TIME: Duration = Duration::from_millis(100);
 const REPLY_TIME: Duration = Duration::from_secs(2);
 /// Nothing tells a stop that a client has finished, so it waits for none that is silent for longer.
 const IDLE_WHILE_STOPPING: Duration = Duration::from_secs(2);
+/// A client that loses replies leaves a session behind every few seconds. If each stayed for
+/// `idle_timeout`, a few such clients would fill their listener.
+const MAX_WAIT_FOR_LATE_REPLY: Duration = Duration::from_secs(10);
 
 /// An error ends the session.
 pub type SessionStep = Result<(), EndReason>;
@@ -51,6 +54,8 @@ pub struct Session {
     pub deadline: Time,
     /// The next process has a copy of it as it is.
     pub is_copied: bool,
+    /// A newer session has taken its client's datagrams, and it only waits for late replies.
+    pub is_set_aside: bool,
     admission: Admission,
     key: ClientKey,
     link: Option<Link>,
@@ -197,6 +202,7 @@ impl Session {
             return Expiry { at: self.started_at + REFUSAL_TIME, end: EndReason::Done };
         }
         let limit = routes.settings.idle_timeout.map_or(Duration::MAX, |limit| limit.0);
+        let limit = if self.is_set_aside { limit.min(MAX_WAIT_FOR_LATE_REPLY) } else { limit };
         let idle_since = self.active_at.max(context.listening_since);
         if context.is_stopping && limit > IDLE_WHILE_STOPPING {
             return Expiry { at: idle_since + IDLE_WHILE_STOPPING, end: EndReason::Shutdown };

@@ -267,3 +267,33 @@ fn a_datagram_that_is_only_a_key_places_the_query_after_it() {
         assert_eq!(client.ask("query").backend, name);
     }
 }
+
+#[test]
+fn a_session_that_only_waits_for_a_lost_reply_ends_long_before_the_idle_timeout() {
+    let [a] = udp_backends();
+    let (ringway, front) = start("udp: {replies: 1}, idle_timeout: 1h", &[a.entry("")], "");
+    let client = UdpClient::new(front);
+    a.set_replies(0);
+    client.send("lost");
+    let port = a.wait_for_datagrams(1)[0].from.port();
+    a.set_replies(1);
+    wait_for("a new session", || client.ask("quick").port != port);
+    ringway.wait_until("/listeners/app/active", 0);
+}
+
+#[test]
+fn a_conversation_with_few_acknowledgements_stays_on_a_drained_backend() {
+    let [a, b] = udp_backends();
+    let (ringway, front) = start("", &udp_entries([&a, &b]), "algorithm: first");
+    let client = UdpClient::new(front);
+    (0..10).for_each(|_| assert_eq!(client.ask("hello").backend, "a"));
+    ringway.run("drain app a").ok();
+    a.set_replies(0);
+    // A session that has never been answered would leave after six of these.
+    for sent in 1..=8 {
+        std::thread::sleep(Duration::from_secs(1));
+        client.send("keepalive");
+        a.wait_for_datagrams(10 + sent);
+    }
+    assert!(b.received().is_empty());
+}

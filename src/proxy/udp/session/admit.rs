@@ -136,6 +136,7 @@ impl Session {
             key,
             link: None,
             pending: None,
+            is_set_aside: false,
             has_had_backend: false,
             started_at: now,
             active_at: now,

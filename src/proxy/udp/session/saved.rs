@@ -136,6 +136,7 @@ impl SavedSession {
             key: self.key.restore(),
             link: None,
             pending: None,
+            is_set_aside: false,
             has_had_backend: self.has_had_backend,
             started_at: self.started_at,
             active_at: self.active_at,

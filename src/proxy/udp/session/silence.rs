@@ -93,7 +93,12 @@ impl Session {
 #[inline]
 pub fn is_abandoned(link: &Link, now: Time) -> bool {
     let backend = link.lease.backend();
-    u64::from(link.state.unanswered_seconds) > MAX_SILENCE.as_secs()
+    // A conversation may rightly go for long between acknowledgements, and a drain must not end it.
+    let patience = match link.state.received.datagrams >= MIN_REPLIES_OF_CONVERSATION {
+        true => Duration::from_secs(SECONDS_BETWEEN_REPORTS.into()),
+        false => MAX_SILENCE,
+    };
+    u64::from(link.state.unanswered_seconds) > patience.as_secs()
         && backend.is_unwatched()
-        && now >= backend.replied_at() + MAX_SILENCE
+        && now >= backend.replied_at() + patience
 }

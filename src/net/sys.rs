@@ -1,4 +1,4 @@
-//! The few system calls that no crate offers safely. The only module with `unsafe`.
+//! The few system calls that no crate offers safely.
 
 #![allow(unsafe_code)]
 

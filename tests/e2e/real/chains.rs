@@ -145,8 +145,13 @@ fn judge(case: &Case, site: &Site) -> Result<&'static str, String> {
     let (anchors, untrusted) = (text_of(anchors), text_of(others) + &sent);
     let shown = openssl.verify_peer(leaf, &anchors, &untrusted, "-partial_chain -show_chain")?;
     let (anchor, below) = case.chain[..shown.matches("depth=").count()].split_last().unwrap();
-    if anchor.der == case.chain.last().unwrap().der {
-        // That is the root, on which the first verdict stands.
+    // If the first verdict has gone all the way to a root, it stands. An intermediate that has its
+    // root's name looks like an anchor, and is none while that root is listed.
+    let lacked_issuer = error.contains("issuer certificate") || error.contains("self-signed");
+    let root = case.chain.last().unwrap();
+    let is_root_listed = case.file.iter().any(|entry| entry.certificate.der == root.der);
+    if anchor.der == root.der || (anchor.issuer == anchor.name && is_root_listed && !lacked_issuer)
+    {
         return Err(error);
     }
     if case.lists.is_some() {

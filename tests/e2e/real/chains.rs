@@ -146,12 +146,13 @@ fn judge(case: &Case, site: &Site) -> Result<&'static str, String> {
     let shown = openssl.verify_peer(leaf, &anchors, &untrusted, "-partial_chain -show_chain")?;
     let (anchor, below) = case.chain[..shown.matches("depth=").count()].split_last().unwrap();
     // If the first verdict has gone all the way to a root, it stands. An intermediate that has its
-    // root's name looks like an anchor, and is none while that root is listed.
+    // root's name is no anchor while that root is listed, if key identifiers tell the two apart.
+    let is_namesake =
+        anchor.issuer == anchor.name && anchor.has_key_identifiers && !anchor.is_version_1;
     let lacked_issuer = error.contains("issuer certificate") || error.contains("self-signed");
     let root = case.chain.last().unwrap();
     let is_root_listed = case.file.iter().any(|entry| entry.certificate.der == root.der);
-    if anchor.der == root.der || (anchor.issuer == anchor.name && is_root_listed && !lacked_issuer)
-    {
+    if anchor.der == root.der || (is_namesake && is_root_listed && !lacked_issuer) {
         return Err(error);
     }
     if case.lists.is_some() {

@@ -297,7 +297,7 @@ fn reads_its_environment_file(service: &Service) {
 /// By the manual's hook for certbot, from a folder that only root can enter.
 fn reads_a_key_that_others_cannot(service: &Service) {
     let (container, authority) = (&service.container, Authority::new());
-    let manual = crate::docs::read("docs/tls.md");
+    let manual = crate::docs::read("docs/certificates.md");
     let hook = manual.split("```sh\n").nth(1).unwrap().split("```").next().unwrap();
     let renew = || {
         let issued = authority.issue(SERVER_NAME);

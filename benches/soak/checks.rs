@@ -30,9 +30,21 @@ pub fn wait_until_idle(ringway: &Ringway) {
 pub fn assert_nobody_was_refused(ringway: &Ringway) {
     let status = ringway.status();
     for (name, listener) in status["listeners"].as_object().unwrap() {
-        let refused = listener["refused"].as_object().unwrap();
+        let mut refused = listener["refused"].as_object().unwrap().clone();
+        if name == "tls" && has_only_abandoned_handshakes(ringway) {
+            refused.remove("tls_handshake");
+        }
         assert!(refused.values().all(|count| *count == 0), "{name} refused clients: {refused:?}");
     }
+}
+
+/// The pool `secure` is a client of the listener `tls`. An upgrade hangs up on the handshakes that it
+/// has begun with backends, and begins them again, so that listener sees some clients leave.
+fn has_only_abandoned_handshakes(ringway: &Ringway) -> bool {
+    let departures = ["the client left", "closed during", "connection reset", "broken pipe"];
+    let log = ringway.log();
+    let mut failures = log.lines().filter(|line| line.contains("TLS handshake failed"));
+    failures.all(|line| departures.iter().any(|departure| line.contains(departure)))
 }
 
 pub struct Footprint {
